@@ -1,0 +1,53 @@
+"""Array types and the few array idioms that every layer uses. Rank-local."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+FloatArray = NDArray[np.floating[Any]]
+IntArray = NDArray[np.integer[Any]]
+BoolArray = NDArray[np.bool_]
+
+# Numbers in the largest temporary of a chunk: a few of these fit in a core's cache.
+CHUNK_NUMBERS = 1 << 16
+
+
+def chunks(count: int, width: int, numbers: int = CHUNK_NUMBERS) -> Iterator[slice]:
+    """Cut range(count) into slices whose rows of `width` numbers stay in cache."""
+    step = max(32, numbers // max(width, 1))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def compact(values: IntArray) -> tuple[IntArray, int]:
+    """Renumber the distinct values 0, 1, ... in ascending order; also return their count."""
+    if values.size == 0:
+        return np.zeros(values.shape, np.int64), 0
+    low = int(values.min())
+    span = int(values.max()) - low + 1
+    if span > 8 * values.size:
+        distinct, inverse = np.unique(values, return_inverse=True)
+        return inverse.reshape(values.shape), len(distinct)
+    shifted = values - low
+    present = np.zeros(span, bool)
+    present[shifted] = True
+    numbers = np.cumsum(present) - 1
+    return numbers[shifted], int(numbers[-1]) + 1
+
+
+def row_keys(rows: IntArray) -> IntArray:
+    """One integer for each row of non-negative numbers, equal exactly where the rows are."""
+    keys = rows[:, 0].astype(np.int64)
+    for column in rows.T[1:]:
+        base = int(column.max(initial=0)) + 1
+        if (int(keys.max(initial=0)) + 1) * base >= 2**63:
+            keys = compact(keys)[0].astype(np.int64)
+        keys = keys * base + column
+    return keys
+
+
+def expand_ranges(starts: IntArray, counts: IntArray) -> IntArray:
+    """Concatenate range(start, start + count) for all pairs."""
+    ends = np.cumsum(counts)
+    return np.repeat(starts - (ends - counts), counts) + np.arange(int(counts.sum()))
