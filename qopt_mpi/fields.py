@@ -1,0 +1,98 @@
+"""Piecewise polynomials on a mesh, and functionals on them. Rank-local.
+
+Values at points have the axes (component, *derivative directions, point, cell). The cell comes
+last so that geometry broadcasts along contiguous memory. Points are barycentric, either the same
+in all n cells, shape (q, dim + 1), or each cell's own, shape (q, n, dim + 1).
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from qopt_mpi.arrays import FloatArray
+from qopt_mpi.mesh.mesh import Mesh, Selection
+from qopt_mpi.reference import Basis
+
+
+def transform(values: FloatArray, matrices: FloatArray, order: int) -> FloatArray:
+    """Replace each of the `order` direction axes k by j, summing with matrices[k, j, cell]."""
+    for _ in range(order):
+        values = np.einsum("ck...qn,kjn->c...jqn", values, matrices)
+    return values
+
+
+@lru_cache(maxsize=64)
+def _shared_table(basis: Basis, points: bytes, order: int) -> FloatArray:
+    table = basis.tabulate(np.frombuffer(points).reshape(-1, basis.dim + 1), order)
+    return np.ascontiguousarray(table.reshape(-1, basis.size))
+
+
+@dataclass(frozen=True)
+class Field:
+    """A function that is a polynomial on each cell, or on each piece of it.
+
+    Attributes:
+        coefficients: Shape (n_cells, n_components, basis.size), for the owned cells, or for
+            all local ones.
+    """
+
+    mesh: Mesh
+    basis: Basis
+    coefficients: FloatArray
+
+    def evaluate(self, cells: Selection, points: FloatArray, order: int = 0) -> FloatArray:
+        """The derivatives of one order, shape (n_components, *[dim] * order, q, n)."""
+        chosen = self.coefficients[cells]
+        count, components, _ = chosen.shape
+        if points.ndim == 2:
+            values = _shared_table(self.basis, points.tobytes(), order) @ chosen.transpose(1, 2, 0)
+        else:
+            values = np.einsum("rqni,nci->crqn", self.basis.tabulate(points, order), chosen)
+        values = values.reshape(components, *[self.mesh.dim] * order, len(points), count)
+        return transform(values, self.mesh.jacobians(cells), order) if order else values
+
+    def with_ghosts(self) -> "Field":
+        """The same function, with current rows for the ghost cells. Collective."""
+        return Field(self.mesh, self.basis, self.mesh.halo.extend(self.coefficients))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A linear functional, by its values on the basis functions of every cell.
+
+    Attributes:
+        values: Shaped as a field's coefficients.
+    """
+
+    mesh: Mesh
+    basis: Basis
+    values: FloatArray
+
+    @classmethod
+    def zero(cls, mesh: Mesh, basis: Basis, components: int, ghosts: bool = False) -> "Moments":
+        """The zero functional on the owned cells, or on all local ones."""
+        count = mesh.n_local if ghosts else mesh.n_owned
+        return cls(mesh, basis, np.zeros((count, components, basis.size)))
+
+    def add(self, cells: Selection, points: FloatArray, weights: FloatArray) -> None:
+        """Add v ↦ Σ weights · (derivatives of v at the points): the transpose of `evaluate`.
+
+        The shape of `weights` gives the order. With points of their own, cells may repeat.
+        """
+        order, count = weights.ndim - 3, weights.shape[-1]
+        if not weights.size:
+            return
+        if order:
+            weights = transform(weights, self.mesh.jacobians(cells).transpose(1, 0, 2), order)
+        if points.ndim == 2:
+            table = _shared_table(self.basis, points.tobytes(), order)
+            flat = np.ascontiguousarray(weights).reshape(len(weights), -1, count)
+            self.values[cells] += (flat.transpose(0, 2, 1) @ table).transpose(1, 0, 2)
+            return
+        flat = weights.reshape(len(weights), -1, len(points), count)
+        rows = np.einsum("rqni,crqn->nci", self.basis.tabulate(points, order), flat)
+        assert not isinstance(cells, slice)
+        by_cell = np.argsort(cells, kind="stable")
+        distinct, starts = np.unique(cells[by_cell], return_index=True)
+        self.values[distinct] += np.add.reduceat(rows[by_cell], starts)

@@ -1,0 +1,1 @@
+"""The distributed simplex mesh: readers, partition, ghosts, topology, geometry, search."""

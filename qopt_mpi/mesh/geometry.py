@@ -1,0 +1,55 @@
+"""Measures and barycentric gradients of affine simplices. Rank-local."""
+
+from itertools import combinations
+from math import factorial
+
+import numpy as np
+
+from qopt_mpi.arrays import FloatArray, chunks
+
+
+def gradients_and_volumes(corners: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """∇λ_i, shape (n, dim + 1, dim) with the cells fastest in memory, and |K|, shape (n,)."""
+    count, _, dim = corners.shape
+    gradients, volumes = np.empty((dim + 1, dim, count)), np.empty(count)
+    for part in chunks(count, dim * dim):
+        points = np.ascontiguousarray(corners[part].transpose(1, 2, 0))
+        edges = points[1:] - points[0]
+        if dim == 1:
+            cofactors = np.ones_like(edges)
+        elif dim == 2:
+            cofactors = edges[::-1, ::-1] * np.array([[1, -1], [-1, 1]])[..., None]
+        else:
+            cofactors = np.array([np.cross(edges[i - 2], edges[i - 1], axis=0) for i in range(3)])
+        determinant = (edges[0] * cofactors[0]).sum(axis=0)
+        with np.errstate(all="ignore"):  # Flat cells are refused by name afterwards.
+            gradients[1:, :, part] = cofactors / determinant
+            gradients[0, :, part] = -gradients[1:, :, part].sum(axis=0)
+        volumes[part] = np.abs(determinant) / factorial(dim)
+    return gradients.transpose(2, 0, 1), volumes
+
+
+def face_diameters(corners: FloatArray) -> FloatArray:
+    """The longest edge of each face, shape (n, dim + 1); in 1D the length of the cell."""
+    count, _, dim = corners.shape
+    squares = np.zeros((dim + 1, count))
+    for part in chunks(count, dim * dim):
+        points = np.ascontiguousarray(corners[part].transpose(1, 2, 0))
+        for i, j in combinations(range(dim + 1), 2):
+            square = ((points[i] - points[j]) ** 2).sum(axis=0)
+            for face in range(dim + 1):
+                if dim == 1 or face not in (i, j):
+                    np.maximum(squares[face, part], square, out=squares[face, part])
+    return np.sqrt(squares).T
+
+
+def quality(dim: int, volumes: FloatArray, diameters: FloatArray) -> FloatArray:
+    """Each cell's volume over that of the regular simplex with the same longest edge."""
+    regular = np.sqrt((dim + 1) / 2**dim) / factorial(dim)
+    with np.errstate(all="ignore"):
+        return np.nan_to_num(volumes / (regular * diameters.max(axis=1) ** dim))
+
+
+def format_point(point: FloatArray) -> str:
+    """Coordinates for a message."""
+    return "(" + ", ".join(f"{x:.9g}" for x in point) + ")"

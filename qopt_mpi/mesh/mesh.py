@@ -1,0 +1,149 @@
+"""The distributed mesh."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, compact
+from qopt_mpi.errors import InputError
+from qopt_mpi.mesh.cells import Cells
+from qopt_mpi.mesh.geometry import face_diameters, format_point, gradients_and_volumes, quality
+from qopt_mpi.mesh.ghosts import add_ghosts
+from qopt_mpi.mesh.tags import Tags
+from qopt_mpi.mesh.topology import match_sides
+from qopt_mpi.parallel import global_sum, together
+
+Selection = IntArray | slice
+
+# Below this quality a cell's volume is rounding error.
+_FLAT = 1e-13
+
+
+class Mesh:
+    """This rank's cells, followed by their ghosts. Building one is collective.
+
+    All arrays have a row for every local cell, ghosts included.
+
+    Attributes:
+        cells: Numbers, vertices, corners and labels; `ids` and `corners` are also attributes.
+        halo: Updates the ghost rows of any array by cell.
+        opposite: For each face of each cell the other side, cell * (dim + 1) + face, or -1
+            where there is no local one; shape (n_local, dim + 1).
+        boundary: Whether a face is on the boundary of the domain, same shape.
+        gradients: ∇λ_i, shape (n_local, dim + 1, dim).
+        volumes: |K|.
+        diameters: h_F, shape (n_local, dim + 1). In 1D it is the shorter neighbour's length.
+    """
+
+    def __init__(self, comm: MPI.Comm, owned: Cells, cell_tags: Tags, face_tags: Tags) -> None:
+        self.comm, self.cell_tags, self.face_tags = comm, cell_tags, face_tags
+        self.dim: int = owned.corners.shape[2]
+        self.cells, self.halo = add_ghosts(comm, owned)
+        self.ids, self.corners = self.cells.ids, self.cells.corners
+        self.n_owned, self.n_local = len(owned), len(self.cells)
+        self.n_global: int = global_sum(comm, self.n_owned)
+        self.owned = slice(0, self.n_owned)
+        self.opposite, crowded = match_sides(self.cells.vertices)
+        self.gradients, self.volumes = gradients_and_volumes(self.corners)
+        self.diameters = face_diameters(self.corners)
+        with together(comm):
+            self._check(crowded)
+        self.boundary: BoolArray = self.halo.extend(self.opposite < 0)
+        if self.dim == 1:
+            shorter = np.minimum(self.diameters, self.across(self.volumes))
+            self.diameters = self.halo.extend(shorter)
+
+    @cached_property
+    def neighbours(self) -> IntArray:
+        """The cell beyond each face, or the cell itself where there is no local one."""
+        own = np.arange(self.n_local, dtype=self.opposite.dtype)[:, None]
+        return np.where(self.opposite < 0, own, self.opposite // (self.dim + 1))
+
+    @cached_property
+    def areas(self) -> FloatArray:
+        """|F| = dim |K| |∇λ_F|, shape (n_local, dim + 1)."""
+        slopes = np.sqrt(np.einsum("nfd,nfd->nf", self.gradients, self.gradients))
+        return self.dim * self.volumes[:, None] * slopes
+
+    def across(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Values by cell, as seen across each face; shape (n_local, dim + 1, ...)."""
+        return np.take(values, self.neighbours, axis=0)
+
+    def normals(self, cells: Selection, face: int) -> FloatArray:
+        """Outward unit normals of one face of each cell, shape (dim, n)."""
+        inward = self.gradients[cells, face].T
+        return -inward / np.sqrt((inward**2).sum(axis=0))
+
+    def jacobians(self, cells: Selection) -> FloatArray:
+        """∂λ_k/∂x_j for k = 1 ... dim, shape (dim, dim, n)."""
+        matrices = self.gradients.transpose(1, 2, 0)[1:]
+        return matrices[..., cells] if isinstance(cells, slice) else matrices.take(cells, axis=2)
+
+    def points(self, cells: Selection, barycentric: FloatArray) -> FloatArray:
+        """Coordinates, shape (dim, q, n), of points (q, dim + 1) or (q, n, dim + 1) in n cells."""
+        corners = self.corners[cells]
+        if barycentric.ndim == 3:
+            return np.einsum("qni,nid->dqn", barycentric, corners)
+        return barycentric @ np.ascontiguousarray(corners.transpose(2, 1, 0))
+
+    def first_sides(self) -> BoolArray:
+        """One side of every face, among the owned cells of all ranks; (n_owned, dim + 1)."""
+        return self.ids[self.owned, None] <= self.ids[self.neighbours[self.owned]]
+
+    def owns(self, labels: IntArray, count: int) -> BoolArray:
+        """Which of `count` shared things this rank owns, given those of each local cell.
+
+        The owner is the lowest rank that owns one of its cells.
+        """
+        mine = np.zeros(count, bool)
+        mine[labels[self.owned]] = True
+        mine[labels[self.n_owned :][self.halo.owners < self.comm.rank]] = False
+        return mine
+
+    def describe(self) -> dict[str, Any]:
+        """Counts, measure and tags of the whole mesh. Collective."""
+        comm, owned = self.comm, self.owned
+
+        def count(tags: Tags, labels: IntArray) -> dict[str, int]:
+            counts = global_sum(comm, np.bincount(labels, minlength=len(tags.table)))
+            return {name: int(n) for name, n in tags.totals(counts, counts > 0).items()}
+
+        return {
+            "dim": self.dim,
+            "cells": self.n_global,
+            "vertices": global_sum(comm, self.owns(*compact(self.cells.vertices)).sum()),
+            "boundary_faces": global_sum(comm, self.boundary[owned].sum()),
+            "measure": global_sum(comm, self.volumes[owned].sum()),
+            "cell_tags": count(self.cell_tags, self.cells.labels[owned]),
+            "face_tags": count(self.face_tags, self.cells.face_labels[owned][self.first_sides()]),
+        }
+
+    def _check(self, crowded: IntArray) -> None:
+        def name(cells: IntArray) -> str:
+            cell = cells[self.ids[cells].argmin()]
+            centre = format_point(self.corners[cell].mean(axis=0))
+            return f"cell {self.ids[cell] + 1} (counted in the file's order, centre {centre})"
+
+        flat = np.flatnonzero(quality(self.dim, self.volumes, self.diameters) < _FLAT)
+        if len(flat):
+            raise InputError(f"mesh: {name(flat)} has zero volume; remove it or mesh again")
+        twins = (self.neighbours[:, 0] == self.neighbours[:, 1]) & (self.opposite[:, 0] >= 0)
+        suspects = np.flatnonzero(twins)
+        if len(crowded):
+            suspects = np.flatnonzero(
+                np.isin(self.cells.vertices, self.cells.vertices[crowded // (self.dim + 1)]).all(1)
+            )
+        _, copy, copies = np.unique(
+            self.cells.vertices[suspects], axis=0, return_inverse=True, return_counts=True
+        )
+        repeated = suspects[copies[copy.ravel()] > 1]
+        if len(repeated):
+            raise InputError(f"mesh: {name(repeated)} is repeated; remove the duplicate cells")
+        if len(crowded):
+            raise InputError(
+                f"mesh: a face of {name(crowded // (self.dim + 1))} belongs to three or more "
+                "cells, so cells overlap; repair the geometry and mesh again"
+            )

@@ -1,0 +1,62 @@
+"""Ghost rows: copies of rows that other ranks own."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from qopt_mpi.arrays import IntArray
+from qopt_mpi.parallel.exchange import runs, swap
+
+Rows = TypeVar("Rows", bound=NDArray[Any])
+
+
+class Halo:
+    """The exchange pattern of arrays whose owned rows are followed by ghost rows.
+
+    Args:
+        comm: The communicator.
+        n_owned: The number of owned rows.
+        shared: Owned rows that are ghosts elsewhere, once for each such rank.
+        targets: That rank for each of `shared`, ascending.
+        owners: The owner of each ghost row, ascending.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, n_owned: int, shared: IntArray, targets: IntArray, owners: IntArray
+    ) -> None:
+        self.comm = comm
+        self.n_owned = n_owned
+        self.n_local = n_owned + len(owners)
+        self.owners = owners
+        self.shared = {rank: shared[run] for rank, run in runs(np.bincount(targets)).items()}
+        self.ghosts = runs(np.bincount(owners), n_owned)
+
+    def update(self, rows: Rows) -> Rows:
+        """Overwrite the ghost rows of a C-contiguous array with their owners'. Collective."""
+        assert rows.flags.c_contiguous
+        swap(
+            self.comm,
+            {rank: np.take(rows, shared, axis=0) for rank, shared in self.shared.items()},
+            {rank: rows[run] for rank, run in self.ghosts.items()},
+        )
+        return rows
+
+    def extend(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """The owned rows of `rows`, followed by current ghost rows. Collective."""
+        local = np.empty((self.n_local, *rows.shape[1:]), rows.dtype)
+        local[: self.n_owned] = rows[: self.n_owned]
+        return self.update(local)
+
+    def accumulate(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """Add the ghost rows to their owners' in place, and return the owned rows. Collective."""
+        incoming = {
+            rank: np.empty((len(shared), *rows.shape[1:]), rows.dtype)
+            for rank, shared in self.shared.items()
+        }
+        outgoing = {rank: np.ascontiguousarray(rows[run]) for rank, run in self.ghosts.items()}
+        swap(self.comm, outgoing, incoming)
+        for rank, shared in self.shared.items():
+            rows[shared] += incoming[rank]
+        return rows[: self.n_owned]
