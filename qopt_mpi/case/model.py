@@ -60,7 +60,7 @@ class BoundarySpec:
     """Exactly one of `on` and `where` () is set. `value` is (c,), zero where it has no meaning.
 
     `slope` (1,) is the outward normal derivative: set for clamped and symmetry edges only.
-    `components` are the fixed ones, or None for all; the others are zero in `value`.
+    `components` are the fixed ones, or None for all; the rest of `value` has no meaning.
     """
 
     key: str

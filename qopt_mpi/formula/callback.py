@@ -21,7 +21,11 @@ def describe_function(function: Function) -> str:
 
 
 def call_function(
-    function: Function, x: FloatArray, shape: tuple[int, ...], key: str, places: tuple[int, ...] = ()
+    function: Function,
+    x: FloatArray,
+    shape: tuple[int, ...],
+    key: str,
+    places: tuple[int, ...] = (),
 ) -> FloatArray:
     """Entries (prod(shape), n) of a user's function at points (dim, n).
 

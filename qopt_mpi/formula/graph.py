@@ -7,7 +7,7 @@ import numpy as np
 from qopt_mpi.formula.operations import COMPARISONS, LOGIC, OPERATIONS
 from qopt_mpi.formula.program import Program, Step
 
-MAX_STEPS = 200_000
+MAX_STEPS = 500_000
 
 
 class FormulaError(Exception):
