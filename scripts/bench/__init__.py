@@ -1,0 +1,1 @@
+"""The benchmark against DOLFINx and NGSolve; scripts/benchmark runs it."""

@@ -1,0 +1,38 @@
+"""The solvers that each peer may choose from."""
+
+from bench.rows import Row
+
+CANDIDATES = {
+    "dolfinx": ["hypre", "hypre-aggressive", "gamg", "gamg-sor", "mumps", "cholmod"],
+    "ngsolve": ["cholesky", "auxiliary-cholesky", "auxiliary-amg", "auxiliary-bddc"],
+}
+
+
+def petsc_options(solver: str, row: Row) -> dict[str, object]:
+    """PETSc's options for one of DOLFINx's candidates. The iterative ones precondition CG."""
+    hypre = {
+        "pc_type": "hypre",
+        "pc_hypre_boomeramg_coarsen_type": "HMIS",
+        "pc_hypre_boomeramg_interp_type": "ext+i",
+        "pc_hypre_boomeramg_P_max": 4,
+        "pc_hypre_boomeramg_strong_threshold": 0.25 if row.dim == 2 else 0.5,
+        "pc_hypre_boomeramg_no_CF": True,
+        # A forward sweep down and a backward one up: symmetric, at half the default's cost.
+        "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
+        "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
+    }
+    gamg = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 1000}
+    direct = {"ksp_type": "preonly", "ksp_norm_type": "none", "pc_type": "cholesky"}
+    return {
+        "hypre": hypre,
+        "hypre-aggressive": hypre | {"pc_hypre_boomeramg_agg_nl": 1},
+        "gamg": gamg,
+        "gamg-sor": gamg
+        | {
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": 1,
+            "mg_levels_pc_type": "sor",
+        },
+        "mumps": direct | {"pc_factor_mat_solver_type": "mumps"},
+        "cholmod": direct | {"pc_factor_mat_solver_type": "cholmod"},
+    }[solver]
