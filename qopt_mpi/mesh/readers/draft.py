@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qopt_mpi.arrays import FloatArray, IntArray, row_keys
+from qopt_mpi.arrays import FloatArray, IntArray, compact, row_keys
 from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.readers.raw import Group, RawMesh
-from qopt_mpi.mesh.readers.scan import Rows, damaged, whole
+from qopt_mpi.mesh.readers.scan import Rows, damaged, ends_in_number, whole
 from qopt_mpi.mesh.readers.shapes import DIMENSION, Shape
 
 # A coordinate is constant if it varies by less than this share of the mesh's size.
@@ -59,6 +59,7 @@ class Draft:
 
     def __init__(self) -> None:
         self.notes: list[str] = []
+        self.n_nodes = 0
         self.n_elements = 0
         self._points: list[FloatArray] = []
         self._numbers: list[IntArray] = []
@@ -78,6 +79,7 @@ class Draft:
             raise damaged("the nodes and their numbers differ in count")
         padded = np.zeros((len(points), 3))
         padded[:, : points.shape[1]] = points
+        self.n_nodes += len(points)
         self._points.append(padded)
         self._numbers.append(whole(numbers))
 
@@ -121,8 +123,21 @@ class Draft:
     def add_sides(
         self, name: str | None, number: int | None, elements: IntArray, sides: IntArray
     ) -> None:
-        """Add a face group by cells and their sides, numbered from 1 as in Abaqus and Exodus."""
+        """Add a face group by cells and their sides, numbered from 1 as in Abaqus.
+
+        Side 0 is all that a cell has of the outer boundary, or an element that is itself a face.
+        """
         self._sides.append((name or None, number, elements, sides))
+
+    def note_open_end(self, text: bytes) -> None:
+        """Warn if a file of a format with no end mark stops in a number."""
+        note = "A file ends in a number, with no line end: check that it is not truncated."
+        if ends_in_number(text) and note not in self.notes:
+            self.notes.append(note)
+
+    def points(self) -> FloatArray:
+        """All nodes so far, shape (n, 3)."""
+        return np.concatenate(self._points)
 
     def dimension(self) -> int:
         """The highest dimension of an element so far."""
@@ -145,7 +160,7 @@ class Draft:
         used[cells] = True
         vertex_of = np.where(used, np.cumsum(used) - 1, -1)
         cells = vertex_of[cells]
-        points = np.concatenate(self._points)[used]
+        points = self.points()[used]
         finite = np.isfinite(points).all(axis=1)
         if not finite.all():
             number = np.concatenate(self._numbers)[used][~finite][0]
@@ -167,9 +182,14 @@ class Draft:
                 faces = nodes.find(corners[elements[kinds == dim - 1], :dim])
                 face_groups.append(Group(name, number, vertex_of[faces]))
         for name, number, elements, sides in self._sides:
-            kept = shapes[elements] == dim
-            faces = _side_vertices(cells[cell_of[elements[kept]]], sides[kept])
-            face_groups.append(Group(name, number, faces))
+            solid, entire = shapes[elements] == dim, sides == 0
+            skin = elements[(shapes[elements] == dim - 1) & entire]
+            found = [
+                _side_vertices(cells[cell_of[elements[solid & ~entire]]], sides[solid & ~entire]),
+                vertex_of[nodes.find(corners[skin, :dim])],
+                _outer_faces(cells, cell_of[elements[solid & entire]]),
+            ]
+            face_groups.append(Group(name, number, np.concatenate(found)))
         return RawMesh(points, cells, _tidy(cell_groups), _tidy(face_groups), tuple(self.notes))
 
     def _flatten(self, points: FloatArray, dim: int, n_cells: int) -> FloatArray:
@@ -206,6 +226,17 @@ def _side_vertices(cells: IntArray, sides: IntArray) -> IntArray:
     if ((sides < 1) | (sides > dim + 1)).any():
         raise damaged(f"a group names a side that a {Shape(dim).name.lower()} does not have")
     return cells[np.arange(dim + 1) != _OPPOSITE[dim][sides - 1, None]].reshape(-1, dim)
+
+
+def _outer_faces(cells: IntArray, chosen: IntArray) -> IntArray:
+    """The faces of the chosen cells that no other cell has."""
+    width = cells.shape[1]
+    if len(chosen) == 0:
+        return cells[:0, 1:]
+    faces = np.stack([np.delete(np.sort(cells, axis=1), k, axis=1) for k in range(width)], axis=1)
+    keys = compact(row_keys(faces.reshape(-1, width - 1)))[0]
+    outer = (np.bincount(keys)[keys] == 1).reshape(-1, width)
+    return faces[chosen][outer[chosen]]
 
 
 def _require_simplices(shapes: IntArray, dim: int) -> None:

@@ -10,7 +10,20 @@ import numpy as np
 
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.errors import InputError
-from qopt_mpi.mesh.readers import gmsh, stl
+from qopt_mpi.mesh.readers import (
+    abaqus,
+    exodus,
+    gmsh,
+    med,
+    medit,
+    nastran,
+    netgen,
+    stl,
+    su2,
+    triangle,
+    vtk,
+    xdmf,
+)
 from qopt_mpi.mesh.readers.draft import Draft
 from qopt_mpi.mesh.readers.raw import RawMesh
 from qopt_mpi.mesh.readers.scan import damaged, require_file
@@ -32,7 +45,20 @@ class Format:
     add_face_tags: Callable[[Draft, Path], None] | None = None
 
 
-FORMATS = (Format("Gmsh", ".msh .msh1 .msh2 .msh4 .gmsh", gmsh.read),)
+FORMATS = (
+    Format("Gmsh", ".msh .msh1 .msh2 .msh4 .gmsh", gmsh.read),
+    Format("Abaqus", ".inp", abaqus.read, abaqus.companions),
+    Format("Exodus", ".exo .e .ex2 .exii .g .gen", exodus.read),
+    Format("MED", ".med .rmed .mmed", med.read),
+    Format("Medit", ".mesh .meshb", medit.read),
+    Format("Nastran", ".bdf .nas .fem .dat .blk .bulk", nastran.read, nastran.companions),
+    Format("Netgen", ".vol", netgen.read),
+    Format("SU2", ".su2", su2.read),
+    Format("Triangle or TetGen", ".node .ele", triangle.read, triangle.companions),
+    Format("VTK", ".vtk", vtk.read_legacy),
+    Format("VTU", ".vtu", vtk.read_xml),
+    Format("XDMF", ".xdmf .xmf", xdmf.read, xdmf.companions, xdmf.add_face_tags),
+)
 
 
 def read_mesh(path: Path, face_tags_file: Path | None = None) -> RawMesh:

@@ -14,6 +14,7 @@ from qopt_mpi.mesh.readers.scan import (
     Cursor,
     Rows,
     check_count,
+    counted,
     damaged,
     decode,
     load,
@@ -123,13 +124,8 @@ def _names(body: bytes) -> Names:
     return names
 
 
-def _counted(body: bytes) -> tuple[int, bytes]:
-    line, _, rest = body.lstrip().partition(b"\n")
-    return Cursor(numbers(line, np.int64)).integer(), rest
-
-
 def _nodes_2(draft: Draft, body: bytes, encoding: _Encoding) -> None:
-    count, rest = _counted(body)
+    count, rest = counted(body)
     if encoding.binary:
         cursor = encoding.cursor(rest)
         tags, points = cursor.table(count, ("i4", 1), ("f8", 3))
@@ -142,7 +138,7 @@ def _nodes_2(draft: Draft, body: bytes, encoding: _Encoding) -> None:
 
 
 def _elements_2(draft: Draft, body: bytes, encoding: _Encoding, names: Names) -> None:
-    count, rest = _counted(body)
+    count, rest = counted(body)
     if encoding.binary:
         types, n_tags, records = _binary_records(rest, encoding.order)
     else:

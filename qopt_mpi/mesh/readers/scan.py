@@ -75,13 +75,15 @@ def load_text(path: Path, comment: bytes | None = None) -> bytes:
     return re.sub(re.escape(comment) + rb"[^\n]*", b"", text) if comment else text
 
 
-def require_last_line(text: bytes) -> None:
-    """For formats with no end mark: a file cut inside its last number must not pass."""
-    if text[-1:].strip():
-        raise InputError(
-            "the last line has no line end, so the file may be truncated. "
-            "Export or copy it again, or add the line end if it is complete"
-        )
+def refuse_nested_entities(xml: bytes) -> None:
+    """Entities that refer to entities let a few lines of XML grow without bound."""
+    if re.search(rb"<!ENTITY[^>]*&", xml):
+        raise InputError("XML entities that contain other entities are not supported")
+
+
+def ends_in_number(text: bytes) -> bool:
+    """Whether the text may have been cut inside its last number."""
+    return text[-1:] in b"0123456789.+-" and bool(text)
 
 
 def decode(name: bytes) -> str:
@@ -113,6 +115,12 @@ def numbers(text: bytes, dtype: DTypeLike = np.float64) -> NDArray[Any]:
     if re.match(r"[-+]?\d+,\d", culprit):
         raise InputError(f"{culprit!r} has a decimal comma; export the mesh with decimal points")
     raise damaged(f"found {culprit!r} where a {'' if real else 'whole '}number belongs")
+
+
+def counted(text: bytes) -> tuple[int, bytes]:
+    """The count on the first line, and the other lines."""
+    line, _, rest = text.lstrip().partition(b"\n")
+    return Cursor(numbers(line, np.int64)).integer(), rest
 
 
 def whole(values: NDArray[Any]) -> IntArray:
