@@ -40,8 +40,8 @@ def read_material(table: Table, problem: str) -> MaterialSpec:
     own = {name: _numbers(listed.table(name), problem, ()) for name in listed.data}
     if problem == "poisson":
         base.setdefault("conductivity", 1.0)
-    # A rigidity of 1 beside regions in physical units would be an accident.
-    if problem == "plate" and not any("young" in numbers for numbers in (base, *own.values())):
+    # A rigidity of 1 beside numbers in physical units would be an accident.
+    if problem == "plate" and not {"young", "thickness"} & set(base).union(*own.values()):
         base = {"rigidity": 1.0, "poisson": 0.0, **base}
 
     regions = {}
@@ -64,15 +64,13 @@ def _refuse(key: str, problem: str, numbers: Numbers) -> Numbers:
 
 
 def _numbers(table: Table, problem: str, others: tuple[str, ...]) -> dict[str, float]:
-    advice = {
-        name: f'it is not a key of problem = "{problem}"'
-        for name in ("plane", *(name for names in _KEYS.values() for name in names))
-    }
+    foreign = {"plane"}.union(*_KEYS.values())
+    advice = dict.fromkeys(foreign, f'it is not a key of problem = "{problem}"')
     if problem == "elasticity":
         advice["plane"] = "it holds for the whole mesh, and belongs under [material]"
     if "regions" in others:
         tables = (name for name, item in table.data.items() if isinstance(item, dict))
-        advice |= {name: "a region is headed [material.regions.NAME]" for name in tables}
+        advice |= dict.fromkeys(tables, "a region is headed [material.regions.NAME]")
     table.allow(_KEYS[problem] + others, advice if problem == "poisson" else advice | _SYMBOLS)
     numbers = {name: table.number(name) for name in _KEYS[problem] if name in table}
     for name, number in numbers.items():

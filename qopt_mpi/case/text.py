@@ -34,6 +34,7 @@ _SLIPS = (
     (r"""^[^#"']*[−–]""", "use the plain minus sign (-)"),
     (r"=\s*(True|False|TRUE|FALSE)\b", "write true and false in lower case"),
     (r"""^[^#"']*=[^#"']*((?<![\w.])\.\d|\d\.(?!\w))""", "write 0.5 and 1.0, not .5 and 1."),
+    (r"^\s*```", "remove the lines of backticks around the case"),
     (r"^\s*(;|//|%)", "a comment starts with #"),
     (r"^\s*[\w-]+\s*:", "write key = value"),
     (r"""^[^#"']*=[^#"']*([a-df-zA-DF-Z]|[*/^])""", "put words, paths and formulas in quotes"),
@@ -76,19 +77,29 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 
 def _decoded(content: bytes) -> str | None:
-    encodings = [encoding for marks, encoding in _MARKS if content.startswith(marks)]
-    if not encodings and b"\0" in content[:200]:
-        # Most characters of a case are ASCII, and the high byte of those is zero.
-        little = content[1::2].count(0) > content[::2].count(0)
-        if content[little::2].count(0) > len(content) // 4:
-            encodings = ["utf-16-le" if little else "utf-16-be"]
-    for encoding in encodings or ("utf-8", "cp1252"):
-        try:
-            text = content.removeprefix(codecs.BOM_UTF8).decode(encoding)
-        except UnicodeError:
-            continue
-        text = re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a")
-        return _with_plain_spaces(text)
+    try:
+        if encoding := _wide_encoding(content):
+            text = content.decode(encoding)
+        else:
+            # Byte by byte, since a file that went through two editors can hold both.
+            text = re.sub(
+                "[\udc80-\udcff]+",
+                lambda stray: stray[0].encode("utf-8", "surrogateescape").decode("cp1252"),
+                content.decode("utf-8", "surrogateescape"),
+            )
+    except UnicodeError:
+        return None
+    return _with_plain_spaces(re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a"))
+
+
+def _wide_encoding(content: bytes) -> str | None:
+    for marks, encoding in _MARKS:
+        if content.startswith(marks):
+            return encoding
+    # Most characters of a case are ASCII, and in UTF-16 the high byte of those is zero.
+    for start, encoding in enumerate(("utf-16-be", "utf-16-le")):
+        if content[start::2].count(0) > len(content) // 4:
+            return encoding
     return None
 
 

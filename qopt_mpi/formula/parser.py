@@ -30,11 +30,21 @@ _PREFIX = {"-": ("negative", _SIGN), "not": ("not", _NOT)}
 # The number of arguments; None is two or more.
 _FUNCTIONS: dict[str, int | None] = {
     **dict.fromkeys(UNARY, 1),
-    **{"atan2": 2, "pow": 2, "mod": 2, "where": 3, "min": None, "max": None, "hypot": None},
+    "atan2": 2,
+    "pow": 2,
+    "mod": 2,
+    "where": 3,
+    "min": None,
+    "max": None,
+    "hypot": None,
 }
 _ALIASES = {
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
-    **{"ln": "log", "fabs": "abs", "power": "pow", "minimum": "min", "maximum": "max"},
+    "ln": "log",
+    "fabs": "abs",
+    "power": "pow",
+    "minimum": "min",
+    "maximum": "max",
 }
 _ADVICE = {
     "=": "compare with ==, or better with a tolerance, as in abs(x - 1) < 1e-9",
