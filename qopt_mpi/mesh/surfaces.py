@@ -1,0 +1,185 @@
+"""Cutting triangles at the cells of a 3D mesh.
+
+Both cells of a face cut with the same numbers, of opposite sign, so they leave no gap even in a
+triangle that is nearly parallel to it. A face that lies in the triangle does not cut: its cells
+share the piece. A triangle whose pieces do not add up to its area leaves the mesh.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
+from qopt_mpi.mesh.boxtree import candidates
+from qopt_mpi.mesh.clipping import clip
+from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.mesh.pieces import Pieces, into_cell
+from qopt_mpi.mesh.search import ROUNDING, barycentric, find, outside, tolerance
+from qopt_mpi.parallel import global_sum
+from qopt_mpi.reference import children, face_vertices, lattice
+
+# The share of a triangle's area that may be missing or doubled without a closer look.
+_MISMATCH = 1e-9
+_HALVINGS = 30
+# No face can lie in the triangle if every vertex is this share of the cell away from its plane.
+_CLEAR = 1e-2
+
+
+def cut_triangles(mesh: Mesh, triangles: FloatArray, key: str) -> Pieces:
+    """The parts in owned cells of triangles (m, 3, 3), the same on all ranks. Collective.
+
+    Triangles without area are ignored.
+
+    Raises:
+        InputError: A part is outside the mesh. The message starts with `key`.
+    """
+    with np.errstate(all="ignore"):
+        areas, noise = _normals(triangles)[1:]
+        source = np.flatnonzero(~(noise >= 1))
+    subject = f"{key}: the surface leaves the domain: its point"
+    triangles = triangles[source]
+    _require_inside(mesh, triangles[~np.isfinite(areas[source])].reshape(-1, 3), subject)
+    pieces, covered, short = _cover(mesh, triangles, loose=False)
+    if short.any():
+        again = np.flatnonzero(short)
+        more, covered[again], still = _cover(mesh, triangles[again], loose=True)
+        _refuse_gaps(mesh, triangles[again[still]], subject)
+        parts = [pieces[np.flatnonzero(~short[pieces.source])]]
+        pieces = Pieces.concatenate([*parts, replace(more, source=again[more.source])], 2, 3)
+    origin = source[pieces.source]
+    measure = pieces.measure * areas[origin] / covered[pieces.source]
+    return replace(pieces, source=origin, measure=measure)
+
+
+def _normals(triangles: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Unit normals (3, m), areas, and the share of each area that rounding may account for."""
+    edges = (triangles[:, 1:] - triangles[:, :1]).transpose(1, 2, 0)
+    normals = np.cross(edges[0], edges[1], axis=0)
+    doubled = np.hypot.reduce(normals, axis=0)
+    divisor = np.where(doubled == 0, 1.0, doubled)
+    sizes, spans = np.abs(triangles).max(axis=1).T, np.abs(edges).max(axis=0)
+    blur = ROUNDING * (sizes * np.maximum(spans[[1, 2, 0]], spans[[2, 0, 1]])).max(axis=0)
+    return normals / divisor, doubled / 2, np.where(doubled == 0, 1.0, blur / divisor)
+
+
+def _cover(mesh: Mesh, triangles: FloatArray, loose: bool) -> tuple[Pieces, FloatArray, BoolArray]:
+    """Pieces, measured as shares of their triangle; their sums; and which sums fall short."""
+    normals, areas, noise = _normals(triangles)
+    corners = np.ascontiguousarray(triangles.transpose(1, 2, 0))
+    found = [
+        _cut(mesh, source, cells, corners.take(source, 2), normals.take(source, 1), loose)
+        for source, cells in candidates(mesh, triangles)
+    ]
+    pieces = Pieces.concatenate((part for part, _ in found), 2, 3)
+    seams = np.concatenate([np.empty(0), *(seam for _, seam in found)])
+
+    def total(values: FloatArray) -> FloatArray:
+        sums = np.bincount(pieces.source, values, len(triangles)).astype(float)
+        return np.asarray(global_sum(mesh.comm, sums))
+
+    covered = total(pieces.measure)
+    doubled = covered > 1 + _MISMATCH + noise
+    rim = np.flatnonzero(seams > 0)
+    if global_sum(mesh.comm, len(rim)):
+        # Two boundary faces coincide where the mesh is slit.
+        _share_between_lips(mesh, pieces, rim[doubled[pieces.source[rim]]])
+        covered = total(pieces.measure)
+    allowed = _MISMATCH + noise
+    if loose:
+        allowed += total(seams * np.sqrt(pieces.measure / areas[pieces.source]))
+    return pieces, covered, covered < 1 - np.minimum(allowed, 0.5)
+
+
+def _cut(
+    mesh: Mesh,
+    source: IntArray,
+    cells: IntArray,
+    corners: FloatArray,
+    normals: FloatArray,
+    loose: bool,
+) -> tuple[Pieces, FloatArray]:
+    """Cut each triangle, with corners (3, 3, n) and normals (3, n), at one cell. Rank-local.
+
+    Returns:
+        The pieces; and for those on a boundary face the width of the gaps that may open around
+        them, as they may lie just outside.
+    """
+    vertices = np.ascontiguousarray(mesh.corners.take(cells, axis=0).transpose(1, 2, 0))
+    heights = _dot(vertices - corners[0], normals)
+    low, high = heights.min(axis=0), heights.max(axis=0)
+    near = np.flatnonzero(np.maximum(low, -high) <= _CLEAR * (high - low))
+    values, slack = barycentric(mesh, cells[near], corners.take(near, axis=2), loose)
+    kept = np.flatnonzero((values.max(axis=1) >= -slack).all(axis=0))
+    near, values = near[kept], values.take(kept, axis=2)
+    source, cells, crosses = source[near], cells[near], (low[near] < 0) & (high[near] > 0)
+    corners, vertices, heights = (array.take(near, -1) for array in (corners, vertices, heights))
+
+    gradients, signs, boundary = _face_planes(mesh, cells)
+    base = vertices[face_vertices(3)[:, 0]]
+    planes = signs[:, None] * _dot(corners - base[:, None], gradients[:, None])
+    size = np.abs(corners).max(axis=0)
+    slack = tolerance(gradients, size, loose=False)
+    if loose:
+        slack = np.where(boundary, tolerance(gradients, size, loose=True), slack)
+    reach = slack / np.sqrt(_dot(gradients, gradients))
+    # The larger of triangle and face has the more exact plane.
+    flat = np.abs(planes).max(axis=1) <= slack
+    flat |= np.abs(heights)[face_vertices(3)].max(axis=1) <= reach
+    if loose:
+        planes += (slack * boundary)[:, None]
+        crosses |= boundary.any(axis=0)
+    met = np.flatnonzero(crosses | flat.any(axis=0))
+    pair, weights, share = clip(np.where(flat[:, None], 1.0, planes).take(met, axis=2))
+    pair = met[pair]
+    share *= (0.5 ** (flat & ~boundary).sum(axis=0))[pair]
+    inside = into_cell(weights @ np.ascontiguousarray(values.T).take(pair, axis=0))
+    seams = 10 * (reach * (flat & boundary)).max(axis=0)
+    return Pieces(source[pair], cells[pair], inside, share), seams[pair]
+
+
+def _dot(a: FloatArray, b: FloatArray) -> FloatArray:
+    """Products of vectors (..., 3, n), rounded the same way wherever they stand in the array."""
+    return a[..., 0, :] * b[..., 0, :] + a[..., 1, :] * b[..., 1, :] + a[..., 2, :] * b[..., 2, :]
+
+
+def _face_planes(mesh: Mesh, cells: IntArray) -> tuple[FloatArray, FloatArray, BoolArray]:
+    """∇λ of each face in the first of its cells, (4, 3, n); -1 if that is the other; boundary."""
+    opposite = np.ascontiguousarray(mesh.opposite.take(cells, axis=0).T)
+    other = (opposite >= 0) & (mesh.ids[opposite >> 2] < mesh.ids[cells])
+    cell, face = np.where(other, opposite >> 2, cells), np.where(other, opposite & 3, np.c_[:4])
+    stored = mesh.gradients.transpose(1, 2, 0).ravel()
+    gradients = stored.take((3 * face[:, None] + np.c_[:3]) * mesh.n_local + cell[:, None])
+    return gradients, np.where(other, -1.0, 1.0), opposite < 0
+
+
+def _share_between_lips(mesh: Mesh, pieces: Pieces, rows: IntArray) -> None:
+    """Divide the measure of some pieces by the number of cells at their centres. Collective."""
+    centres = mesh.points(pieces.cells[rows], pieces.corners[rows].mean(axis=1)[None])[:, 0].T
+    every = mesh.comm.allgather(centres)
+    start = sum(map(len, every[: mesh.comm.rank]))
+    counts = find(mesh, np.concatenate(every))[1]
+    pieces.measure[rows] /= np.maximum(counts[start : start + len(rows)], 1)
+
+
+def _require_inside(mesh: Mesh, points: FloatArray, subject: str) -> None:
+    with np.errstate(all="ignore"):
+        counts = find(mesh, points)[1]
+    if not counts.all():
+        raise outside(mesh, points[counts.argmin()], subject)
+
+
+def _refuse_gaps(mesh: Mesh, triangles: FloatArray, subject: str) -> None:
+    """Follow each triangle's least covered quarter down to a point outside. Collective.
+
+    If there is none, what is missing is within the tolerance.
+    """
+    quarters = lattice(2, 2)[children(2)] / 2
+    for _ in range(_HALVINGS):
+        if not len(triangles):
+            return
+        samples = np.concatenate([*triangles.swapaxes(0, 1), triangles.mean(axis=1)])
+        _require_inside(mesh, samples, subject)
+        parts = (quarters @ triangles[:, None]).reshape(-1, 3, 3)
+        _, covered, short = _cover(mesh, parts, loose=True)
+        worst = 4 * np.arange(len(triangles)) + covered.reshape(-1, 4).argmin(axis=1)
+        triangles = parts[worst[short[worst]]]
