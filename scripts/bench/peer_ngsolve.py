@@ -67,14 +67,14 @@ class AuxiliarySpace(ng.BaseMatrix):
 
     def __init__(self, space: ng.FESpace, matrix: ng.BaseMatrix, degree: int, solver: str) -> None:
         super().__init__()
-        continuous = ng.H1(space.mesh, order=degree, dirichlet="faces")
+        continuous = ng.H1(space.mesh, order=degree, dirichlet="faces", wb_withedges=False)
         u, v = continuous.TnT()
         self.form = ng.BilinearForm(grad(u) * grad(v) * dx)
         if solver == "auxiliary-cholesky":
             inverse = ng.Preconditioner(self.form, "direct", inverse="sparsecholesky")
-        elif solver == "auxiliary-amg":
+        elif degree == 1:
             inverse = ng.Preconditioner(self.form, "h1amg")
-        else:
+        else:  # h1amg alone does not converge beyond degree 1
             inverse = ng.Preconditioner(self.form, "bddc", coarsetype="h1amg")
         self.form.Assemble()
         embedding = ng.comp.ConvertOperator(continuous, space, geom_free=True)

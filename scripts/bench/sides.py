@@ -12,7 +12,10 @@ from typing import Any
 from bench.peer import Report
 from bench.rows import RTOL, Row
 
-ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# CHOLMOD asks for four threads whatever OMP_NUM_THREADS says; only the limit stops it.
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"
+)
 TIMEOUT_SECONDS = 900
 
 

@@ -4,7 +4,7 @@ from bench.rows import Row
 
 CANDIDATES = {
     "dolfinx": ["hypre", "hypre-aggressive", "gamg", "gamg-sor", "mumps", "cholmod"],
-    "ngsolve": ["cholesky", "auxiliary-cholesky", "auxiliary-amg", "auxiliary-bddc"],
+    "ngsolve": ["cholesky", "auxiliary-cholesky", "auxiliary-amg"],
 }
 
 
