@@ -22,6 +22,7 @@ from qopt_mpi.mesh.readers import (
     su2,
     triangle,
     vtk,
+    vtu,
     xdmf,
 )
 from qopt_mpi.mesh.readers.draft import Draft
@@ -55,8 +56,8 @@ FORMATS = (
     Format("Netgen", ".vol", netgen.read),
     Format("SU2", ".su2", su2.read),
     Format("Triangle or TetGen", ".node .ele", triangle.read, triangle.companions),
-    Format("VTK", ".vtk", vtk.read_legacy),
-    Format("VTU", ".vtu", vtk.read_xml),
+    Format("VTK", ".vtk", vtk.read),
+    Format("VTU", ".vtu", vtu.read),
     Format("XDMF", ".xdmf .xmf", xdmf.read, xdmf.companions, xdmf.add_face_tags),
 )
 

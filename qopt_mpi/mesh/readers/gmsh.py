@@ -74,6 +74,11 @@ def read(path: Path) -> Draft:
     physicals: Physicals = {}
     for title, body in sections:
         if encoding.version < 4:
+            if title == "ParametricNodes" and encoding.binary:
+                raise InputError(
+                    "parametric nodes in binary version 2 are not supported; save the mesh "
+                    "with -format msh41, or without -save_parametric"
+                )
             if title in ("NOD", "Nodes", "ParametricNodes"):
                 _nodes_2(draft, body, encoding)
             elif title in ("ELM", "Elements"):

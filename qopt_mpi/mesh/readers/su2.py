@@ -9,18 +9,8 @@ from qopt_mpi.arrays import IntArray
 from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.readers.draft import Draft
 from qopt_mpi.mesh.readers.scan import Rows, check_count, counted, damaged, decode, load_text, rows
-from qopt_mpi.mesh.readers.shapes import Shape, translate
-
-_SHAPES = {
-    1: Shape.POINT,
-    3: Shape.LINE,
-    5: Shape.TRIANGLE,
-    9: Shape.QUADRILATERAL,
-    10: Shape.TETRAHEDRON,
-    12: Shape.HEXAHEDRON,
-    13: Shape.PRISM,
-    14: Shape.PYRAMID,
-}
+from qopt_mpi.mesh.readers.shapes import translate
+from qopt_mpi.mesh.readers.vtk import SHAPES
 
 
 def read(path: Path) -> Draft:
@@ -54,7 +44,7 @@ def _add_elements(draft: Draft, body: bytes) -> IntArray:
     count, rest = counted(body)
     lines = rows(rest, np.int64)
     check_count(count, len(lines), "elements")
-    shapes = translate(lines.column(0), _SHAPES)
+    shapes = translate(lines.column(0), SHAPES)  # SU2 has the type numbers of VTK
     # The element's own number may follow its nodes.
-    corners = np.minimum(lines.counts - 1, shapes + 1)
-    return draft.add_elements(shapes, Rows(lines.values, lines.starts + 1, corners))
+    counts = lines.counts - 1 - (lines.counts == shapes + 3)
+    return draft.add_elements(shapes, Rows(lines.values, lines.starts + 1, counts))

@@ -286,7 +286,11 @@ def _values(path: Path, root: Element, item: Element) -> NDArray[Any]:
         cursor = Cursor(data, ">" if item.get("Endian") == "Big" else "<")
         values = cursor.take(kind + size, math.prod(shape))
     else:
-        values = numbers((item.text or "").encode(), np.float64 if number == "float" else np.int64)
+        # Writers leave out the type of whole numbers, although the default is Float.
+        text = (item.text or "").encode()
+        stated = item.attrib.keys() & {"NumberType", "DataType"}
+        real = number == "float" if stated else re.search(rb"[^-\d\s]", text)
+        values = numbers(text, np.float64 if real else np.int64)
     if not shape:
         return values
     check_count(math.prod(shape), values.size, "values")
