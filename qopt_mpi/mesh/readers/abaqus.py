@@ -112,7 +112,7 @@ def read(path: Path) -> Draft:
         raise damaged("two instances have the same name")
     cut = bool(model) and model[-1].name == "ELEMENT" and not text.endswith(b"\n")
     _add_groups(draft, [*instances.values(), _scope(draft, "", model, instances, cut)])
-    if model and model[-1].name in ("NODE", "ELEMENT", "ELSET"):
+    if model and model[-1].name in ("NODE", "ELEMENT", "ELSET", "SURFACE"):
         draft.note_open_end(text)
     return draft
 
