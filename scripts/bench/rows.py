@@ -34,20 +34,21 @@ class Row:
         return replace(self, size=max(2, round(self.size * share ** (1 / self.dim))))
 
 
+HYPRE, CHOLESKY, AMG = "hypre-aggressive", "auxiliary-cholesky", "auxiliary-amg"
 ROWS = {
     row.name: row
     for row in [
-        Row("poisson-2d-p1", "poisson", 2, 400, 1, 8, "hypre", "auxiliary-cholesky"),
-        Row("poisson-2d-p2", "poisson", 2, 290, 2, 24, "gamg", "auxiliary-cholesky"),
-        Row("poisson-3d-p1", "poisson", 3, 35, 1, 24, "gamg", "auxiliary-amg"),
-        Row("poisson-3d-p2", "poisson", 3, 26, 2, 60, "gamg", "auxiliary-amg"),
+        Row("poisson-2d-p1", "poisson", 2, 400, 1, 8, HYPRE, CHOLESKY),
+        Row("poisson-2d-p2", "poisson", 2, 290, 2, 24, HYPRE, CHOLESKY),
+        Row("poisson-3d-p1", "poisson", 3, 35, 1, 24, HYPRE, AMG),
+        Row("poisson-3d-p2", "poisson", 3, 26, 2, 60, HYPRE, AMG),
         Row("elasticity-2d", "elasticity", 2, 400, 1, 2, "hypre", lame_lambda=1.5),
-        Row("elasticity-2d-stiff", "elasticity", 2, 400, 1, 2, "mumps", lame_lambda=1e4),
-        Row("elasticity-3d", "elasticity", 3, 28, 1, 2, "gamg", lame_lambda=1.5),
+        Row("elasticity-2d-stiff", "elasticity", 2, 400, 1, 2, "cholmod", lame_lambda=1e4),
+        Row("elasticity-3d", "elasticity", 3, 28, 1, 2, "hypre", lame_lambda=1.5),
         Row("plate", "plate", 2, 500, 2, 20, "cholmod"),
-        Row("poisson-2d-p3", "poisson", 2, 224, 3, 48, "gamg", "auxiliary-cholesky"),
-        Row("poisson-2d-p4", "poisson", 2, 183, 4, 80, "gamg", "auxiliary-cholesky"),
-        Row("poisson-3d-p3", "poisson", 3, 20, 3, 110, "gamg", "auxiliary-amg"),
-        Row("poisson-gmsh", "poisson", 3, 38, 1, 40, "gamg", "auxiliary-amg", unstructured=True),
+        Row("poisson-2d-p3", "poisson", 2, 224, 3, 48, HYPRE, CHOLESKY),
+        Row("poisson-2d-p4", "poisson", 2, 183, 4, 80, HYPRE, CHOLESKY),
+        Row("poisson-3d-p3", "poisson", 3, 20, 3, 110, HYPRE, AMG),
+        Row("poisson-gmsh", "poisson", 3, 38, 1, 40, HYPRE, AMG, unstructured=True),
     ]
 }
