@@ -49,7 +49,7 @@ def cut_segments(mesh: Mesh, segments: FloatArray, key: str) -> Pieces:
 
 def _at(ends: FloatArray, t: FloatArray) -> FloatArray:
     """Points (n, q, c) at the parameters (n, q) between ends (n, 2, c)."""
-    return (1 - t)[..., None] * ends[:, :1] + t[..., None] * ends[:, 1:]
+    return np.stack([1 - t, t], axis=2) @ ends
 
 
 def _claim(

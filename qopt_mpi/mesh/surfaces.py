@@ -15,7 +15,7 @@ from qopt_mpi.mesh.clipping import clip
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.pieces import Pieces, into_cell
 from qopt_mpi.mesh.search import ROUNDING, barycentric, find, outside, tolerance
-from qopt_mpi.parallel import global_sum
+from qopt_mpi.parallel import global_max, global_sum
 from qopt_mpi.reference import children, face_vertices, lattice
 
 # The share of a triangle's area that may be missing or doubled without a closer look.
@@ -38,7 +38,9 @@ def cut_triangles(mesh: Mesh, triangles: FloatArray, key: str) -> Pieces:
         source = np.flatnonzero(~(noise >= 1))
     subject = f"{key}: the surface leaves the domain: its point"
     triangles = triangles[source]
-    _require_inside(mesh, triangles[~np.isfinite(areas[source])].reshape(-1, 3), subject)
+    # The rounding of a corner that is very far away would hide the whole mesh.
+    extent = global_max(mesh.comm, max(mesh.corners.max(initial=0), -mesh.corners.min(initial=0)))
+    _require_inside(mesh, triangles[~(np.abs(triangles) <= 2 * extent).all(axis=2)], subject)
     pieces, covered, short = _cover(mesh, triangles, loose=False)
     if short.any():
         again = np.flatnonzero(short)
@@ -139,7 +141,8 @@ def _cut(
 
 def _dot(a: FloatArray, b: FloatArray) -> FloatArray:
     """Products of vectors (..., 3, n), rounded the same way wherever they stand in the array."""
-    return a[..., 0, :] * b[..., 0, :] + a[..., 1, :] * b[..., 1, :] + a[..., 2, :] * b[..., 2, :]
+    terms = a * b
+    return np.add(terms[..., 0, :] + terms[..., 1, :], terms[..., 2, :])
 
 
 def _face_planes(mesh: Mesh, cells: IntArray) -> tuple[FloatArray, FloatArray, BoolArray]:

@@ -1,0 +1,129 @@
+"""The group /VTKHDF of a result: an unstructured grid whose cells each have their own points."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
+from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.mesh.rows import Column
+from qopt_mpi.output.lagrange import cell_type, mirrored, point_indices
+from qopt_mpi.parallel import global_sum, slab, together
+from qopt_mpi.parallel.hdf5 import Layout, Writer
+
+# Values (k, q, n) in n owned cells at barycentric points (q, dim + 1). Rank-local.
+Sampled = Callable[[IntArray, FloatArray], FloatArray]
+
+_MOST_MASKS = 32
+
+
+def write_topology(writer: Writer, mesh: Mesh, degree: int) -> None:
+    """Write what depends only on the number of cells. Collective."""
+    count, size = mesh.n_global, len(point_indices(mesh.dim, degree))
+    writer.annotate("VTKHDF", Version=np.array([1, 0]), Type=np.bytes_("UnstructuredGrid"))
+    writer.put("VTKHDF/NumberOfCells", np.array([count]))
+    writer.put("VTKHDF/NumberOfPoints", np.array([count * size]))
+    writer.put("VTKHDF/NumberOfConnectivityIds", np.array([count * size]))
+    for group in ("PointData", "CellData", "FieldData"):
+        writer.annotate(f"VTKHDF/{group}")
+    kind = cell_type(mesh.dim, degree)
+    datasets: dict[str, tuple[Layout, Callable[[IntArray], IntArray]]] = {
+        "VTKHDF/Connectivity": (Layout((count * size,), np.dtype("i8")), lambda rows: rows),
+        "VTKHDF/Offsets": (Layout((count + 1,), np.dtype("i8")), lambda rows: rows * size),
+        "VTKHDF/Types": (Layout((count,), np.dtype("u1")), lambda rows: np.full_like(rows, kind)),
+    }
+    writer.allocate({name: layout for name, (layout, _) in datasets.items()})
+    with together(mesh.comm):
+        for name, (layout, values) in datasets.items():
+            mine = slab(mesh.comm, layout.shape[0])
+            for part in chunks(mine.stop - mine.start, 1, 1 << 18):
+                start = mine.start + part.start
+                writer.write(name, start, values(np.arange(start, mine.start + part.stop)))
+
+
+def grid_columns(
+    writer: Writer,
+    mesh: Mesh,
+    degree: int,
+    point_fields: Mapping[str, Sampled],
+    cell_fields: Mapping[str, FloatArray],
+) -> dict[str, Column]:
+    """The points, the fields and the tags, for `write_columns`. Collective."""
+    points, mirror = point_indices(mesh.dim, degree) / degree, mirrored(mesh.dim, degree)
+    negative = _negative(mesh)
+
+    def by_point(sample: Sampled, pad: bool = False) -> Column:
+        def rows(cells: IntArray) -> FloatArray:
+            values = sample(cells, points)
+            turned = np.where(negative[cells], values[:, mirror], values)
+            return _interleaved(turned, mesh.dim, pad)
+
+        return Column(rows)
+
+    def by_cell(array: FloatArray) -> Column:
+        return Column(lambda cells: _interleaved(np.atleast_2d(array[cells].T)[:, None], mesh.dim))
+
+    columns = {"VTKHDF/Points": by_point(mesh.points, pad=True)}
+    columns |= {f"VTKHDF/PointData/{_legal(k)}": by_point(v) for k, v in point_fields.items()}
+    columns |= {f"VTKHDF/CellData/{_legal(k)}": by_cell(v) for k, v in cell_fields.items()}
+    return columns | _tag_columns(writer, mesh)
+
+
+def _legal(name: str) -> str:
+    return "".join(c if c.isprintable() and c not in "/." else "_" for c in name)
+
+
+def _negative(mesh: Mesh) -> BoolArray:
+    """Which owned cells list their vertices in the negative sense."""
+    negative = np.empty(mesh.n_owned, bool)
+    for part in chunks(mesh.n_owned, mesh.dim**2):
+        rows = mesh.jacobians(part)
+        if mesh.dim == 3:
+            determinant = (rows[0] * np.cross(rows[1], rows[2], axis=0)).sum(axis=0)
+        elif mesh.dim == 2:
+            determinant = rows[0, 0] * rows[1, 1] - rows[0, 1] * rows[1, 0]
+        else:
+            determinant = rows[0, 0]
+        negative[part] = determinant < 0
+    return negative
+
+
+def _interleaved(values: FloatArray, dim: int, pad: bool = False) -> FloatArray:
+    """Values (k, q, n) as VTK's rows: (n q,) for a scalar, and three components for a vector."""
+    k = len(values)
+    width = 3 if pad or k == dim == 2 else k
+    rows = np.zeros((*values.shape[:0:-1], width))
+    for component in range(k):
+        rows[..., component] = values[component].T
+    return rows.reshape(-1, width) if width > 1 else rows.ravel()
+
+
+def _tag_columns(writer: Writer, mesh: Mesh) -> dict[str, Column]:
+    """The number of each cell's smallest group as "tag", and a mask "in_NAME" for each group."""
+    tags, labels = mesh.cell_tags, mesh.cells.labels
+    counts = global_sum(mesh.comm, np.bincount(labels[mesh.owned], minlength=len(tags.table)))
+    table = tags.table & (counts > 0)[:, None]
+    sizes = counts @ table
+    spare = max((number for number in tags.numbers if number is not None), default=0) + 1
+    numbers = [spare + i if number is None else number for i, number in enumerate(tags.numbers)]
+    shown = np.zeros(len(table), np.int64)
+    for group in np.argsort(sizes, kind="stable")[::-1]:
+        shown[table[:, group]] = numbers[group]
+
+    def by_label(values: IntArray) -> Column:
+        return Column(lambda cells: values[labels[cells]])
+
+    columns = {"VTKHDF/CellData/tag": by_label(shown)}
+    groups = np.flatnonzero(sizes).tolist()
+    if groups:
+        legend = [f"{numbers[group]}: {_legal(tags.names[group])}".encode() for group in groups]
+        writer.put("VTKHDF/FieldData/tag_names", np.array(legend, object))
+    if len(groups) > _MOST_MASKS:
+        # Keep the masks of the groups that "tag" does not show whole.
+        groups = [group for group in groups if (shown[table[:, group]] != numbers[group]).any()]
+    for group in groups[:_MOST_MASKS]:
+        name = f"VTKHDF/CellData/in_{_legal(tags.names[group])}"
+        while name in columns:
+            name += f"_{numbers[group]}"
+        columns[name] = by_label(table[:, group].astype(np.uint8))
+    return columns

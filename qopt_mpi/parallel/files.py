@@ -1,0 +1,124 @@
+"""Writing a file so that it appears whole or not at all. Rank-local."""
+
+import os
+import shutil
+import stat
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from qopt_mpi.errors import InputError, QoptError
+
+_temporaries: set[Path] = set()
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """An empty temporary file, which becomes `path` if the block succeeds.
+
+    A symbolic link keeps pointing to the new file. A device or pipe is sent the contents.
+
+    Raises:
+        QoptError: The system refused, here or in the block. An earlier file is still whole.
+    """
+    with write_errors(path):
+        stream = _is_stream(path)
+        target = Path(tempfile.gettempdir(), path.name) if stream else _resolved(path)
+        with _beside(target) as temporary:
+            yield temporary
+            if stream:
+                _send(temporary, path)
+                return
+            with suppress(OSError):
+                shutil.copymode(target, temporary)
+            temporary.replace(target)
+
+
+@contextmanager
+def write_errors(path: Path) -> Iterator[None]:
+    """Turn the system's errors in the block into one that names the file."""
+    try:
+        yield
+    except OSError as error:
+        raise QoptError(f"cannot write {path}: {error.strerror or error}") from None
+
+
+@contextmanager
+def removing(temporary: Path) -> Iterator[None]:
+    """Remove a file after the block, or when `remove_temporaries` is called inside it."""
+    _temporaries.add(temporary)
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+        _temporaries.discard(temporary)
+
+
+def remove_temporaries() -> None:
+    """Remove this process's unfinished files, before it is ended."""
+    for temporary in list(_temporaries):
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def check_writable(path: Path, key: str) -> None:
+    """Raise InputError, starting with `key`, unless `replacing(path)` can create its file."""
+    try:
+        if path.is_dir():
+            reason = "it is a folder; give a file name"
+        elif path.exists() and not os.access(path, os.W_OK):
+            reason = "it is write-protected"
+        elif _is_stream(path):
+            return
+        elif not _resolved(path).parent.is_dir():
+            reason = f"there is no folder {_resolved(path).parent}"
+        else:
+            # Permissions say nothing for root, or on read-only and pseudo file systems.
+            with _beside(_resolved(path)):
+                return
+    except (OSError, ValueError) as error:
+        reason = f"no file can be created there ({getattr(error, 'strerror', error)})"
+    raise InputError(f"{key}: cannot write {path}: {reason}")
+
+
+def _resolved(path: Path) -> Path:
+    return Path(os.path.realpath(path))
+
+
+@contextmanager
+def _beside(target: Path) -> Iterator[Path]:
+    temporary = target.with_name(f".{target.name[:48]}.{os.urandom(8).hex()}.tmp")
+    with removing(temporary):
+        temporary.touch(exist_ok=False)
+        yield temporary
+
+
+def _is_stream(path: Path) -> bool:
+    try:
+        regular = stat.S_ISREG(path.stat().st_mode)
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    return not regular or _standard_stream(path) is not None or path.parent == Path("/dev/fd")
+
+
+def _standard_stream(path: Path) -> int | None:
+    """The descriptor of the output or error stream, if `path` is where it goes."""
+    for descriptor in (1, 2):
+        with suppress(OSError):
+            if os.path.samestat(path.stat(), os.fstat(descriptor)):
+                return descriptor
+    return None
+
+
+def _send(temporary: Path, path: Path) -> None:
+    # Opening a redirected stream again would start at another position in its file.
+    descriptor = _standard_stream(path)
+    sys.stdout.flush()
+    with (
+        temporary.open("rb") as source,
+        path.open("ab") if descriptor is None else os.fdopen(os.dup(descriptor), "wb") as sink,
+    ):
+        shutil.copyfileobj(source, sink)
