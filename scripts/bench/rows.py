@@ -46,7 +46,6 @@ ROWS = {
         Row("elasticity-2d-stiff", "elasticity", 2, 400, 1, 2, "cholmod", lame_lambda=1e4),
         Row("elasticity-3d", "elasticity", 3, 28, 1, 2, "hypre", lame_lambda=1.5),
         Row("plate", "plate", 2, 500, 2, 20, "cholmod"),
-        Row("poisson-2d-p3", "poisson", 2, 224, 3, 48, HYPRE, CHOLESKY),
         Row("poisson-2d-p4", "poisson", 2, 183, 4, 80, HYPRE, CHOLESKY),
         Row("poisson-3d-p3", "poisson", 3, 20, 3, 110, HYPRE, AMG),
         Row("poisson-gmsh", "poisson", 3, 38, 1, 40, HYPRE, AMG, unstructured=True),
