@@ -146,9 +146,12 @@ def test_an_active_environment_is_used_and_nothing_installed(checkout, tmp_path)
 
 def test_a_named_python_is_told_what_it_lacks(checkout, tmp_path):
     shutil.copytree(checkout / "scripts", tmp_path / "scripts")
-    requirements = '["scipy", "h5py", "numpy>=999", "qopt-absent"]'
-    (tmp_path / "pyproject.toml").write_text(f"project.dependencies = {requirements}")
-    done = call(tmp_path / "scripts/run")
+    (tmp_path / "pyproject.toml").write_text("""
+        project.dependencies = ["scipy", "h5py", "numpy>=999"]
+        project.optional-dependencies.test = ["pytest>=1", "qopt-mpi[plot]"]
+        project.optional-dependencies.plot = ["qopt-absent"]
+    """)
+    done = call(tmp_path / "scripts/test")
     assert done.returncode == 1
     assert done.stderr.endswith("lacks: numpy>=999 qopt-absent\n")
 

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections.abc import Iterator
 from importlib import metadata, util
 from pathlib import Path
 
@@ -25,14 +26,26 @@ def is_installed(requirement: str) -> bool:
         return util.find_spec(name) is not None
 
 
-def main(extras: list[str]) -> None:
+def expand(requirements: list[str], extras: dict[str, list[str]]) -> Iterator[str]:
+    """Replace qopt-mpi[EXTRA,...] by what it stands for.
+
+    Requirements with a marker are left out: tomli has been imported above, and the others only
+    keep pip from replacing numpy, which the set-up forbids outright.
+    """
+    for requirement in requirements:
+        if own := re.fullmatch(r"qopt-mpi\[(.*)\]", requirement):
+            for extra in own[1].split(","):
+                yield from expand(extras[extra], extras)
+        elif ";" not in requirement:
+            yield requirement
+
+
+def main(names: list[str]) -> None:
     text = (Path(__file__).resolve().parents[2] / "pyproject.toml").read_text(encoding="utf-8")
     project = tomllib.loads(text)["project"]
-    # The only requirement with a marker is tomli, which the import above has tried.
-    wanted = [requirement for requirement in project["dependencies"] if ";" not in requirement]
-    for extra in extras:
-        wanted += project["optional-dependencies"][extra]
-    print(*(requirement for requirement in dict.fromkeys(wanted) if not is_installed(requirement)))
+    asked = project["dependencies"] + [f"qopt-mpi[{name}]" for name in names]
+    wanted = dict.fromkeys(expand(asked, project.get("optional-dependencies", {})))
+    print(*(requirement for requirement in wanted if not is_installed(requirement)))
 
 
 if __name__ == "__main__":
