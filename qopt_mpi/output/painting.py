@@ -106,8 +106,9 @@ def paint(
         axes.spines[:].set_visible(False)
         axes.ticklabel_format(scilimits=(-3, 5))
     if cells is not None:
-        image[_edges(picture.spread(cells[picture.triangles], -1))] *= 0.35
-    image[outline] = 0.15
+        outline |= _edges(picture.spread(cells[picture.triangles], -1))
+    dark = image[outline].mean(axis=1, keepdims=True) < 0.3
+    image[outline] = 0.35 * image[outline] + 0.35 * dark
     axes.imshow(
         image, extent=picture.extent, origin="lower", aspect="auto", interpolation="hanning"
     )
@@ -139,7 +140,8 @@ def _colours(values: FloatArray, names: dict[int, str] | None) -> tuple[Any, Int
     palette = colormaps["viridis"]
     if names is not None and len(present := np.unique(finite)) <= _MOST_NAMES:
         ticks = [literal(names[int(number)]) for number in present]
-        values, low, high = np.searchsorted(present, values), -0.5, len(present) - 0.5
+        values = np.searchsorted(present, values).astype(float)
+        low, high = -0.5, len(present) - 0.5
         table = colormaps["tab10" if len(ticks) <= 10 else "tab20"]
         palette = colors.ListedColormap(table.colors[: len(ticks)])
     elif high - low <= 1e-9 * max(high, -low):
@@ -148,6 +150,9 @@ def _colours(values: FloatArray, names: dict[int, str] | None) -> tuple[Any, Int
         values = np.where(np.isfinite(values), (low + high) / 2, values)
     elif min(high, -low) > 0.2 * max(high, -low):
         palette, low, high = colormaps["RdBu_r"], -max(high, -low), max(high, -low)
+    elif min(abs(low), abs(high)) < 0.02 * (high - low):
+        # Pixels just miss the zero on a boundary.
+        low, high = min(low, 0), max(high, 0)
     scale = cm.ScalarMappable(colors.Normalize(low, high), palette.with_extremes(bad="0.6"))
     return scale, scale.to_rgba(values, bytes=True)[:, :3], ticks
 
