@@ -113,10 +113,11 @@ class SolverSpec:
 
 @dataclass(frozen=True, eq=False)
 class OutputSpec:
-    """`probes` is (m, dim); m may be 0."""
+    """`probes` is (m, dim); m may be 0. `degree` is that of the file's cells, if not the method's."""
 
     file: Path | None
     probes: FloatArray
+    degree: int | None = None
 
 
 @dataclass(frozen=True)
@@ -160,7 +161,7 @@ class Case:
             "load": [_load_table(load) for load in self.loads],
             "exact": self.exact and _table(self.exact),
             "solver": _table(self.solver),
-            "output": {"file": _or(self.output.file, False), "probes": self.output.probes},
+            "output": {**_table(self.output), "file": _or(self.output.file, False)},
         }
         return dict(_plain(tables))
 

@@ -9,6 +9,7 @@ from qopt_mpi.case.table import Table, comma_advice
 from qopt_mpi.errors import InputError
 
 MAX_REFINE = 40
+MAX_OUTPUT_DEGREE = 13
 MAX_DIVISIONS = 2**53
 DEGREES = {"poisson": (1, 10), "elasticity": (1, 6), "plate": (2, 6)}
 SMOOTHERS = {
@@ -115,7 +116,7 @@ def read_solver(table: Table) -> SolverSpec:
 
 def read_output(table: Table, name: str | None, inputs: Mapping[str, Path | None]) -> OutputSpec:
     """Check [output], and that it overwrites none of the inputs, which are listed by key."""
-    table.allow(("file", "probes"))
+    table.allow(("file", "probes", "degree"))
     item = table.data.get("file", name is not None)
     if item is True and name is None:
         raise table.wrong("file", "the name of a file, since this case has no name")
@@ -128,7 +129,8 @@ def read_output(table: Table, name: str | None, inputs: Mapping[str, Path | None
     for key, path in inputs.items():
         if file and path and _same_file(file, path):
             raise InputError(f"output.file {file} would overwrite an input, {key}")
-    return OutputSpec(file, table.coordinates("probes"))
+    degree = table.integer("degree", 1, MAX_OUTPUT_DEGREE) if "degree" in table else None
+    return OutputSpec(file, table.coordinates("probes"), degree)
 
 
 def _same_file(first: Path, second: Path) -> bool:

@@ -14,7 +14,7 @@ from qopt_mpi.mesh.geometry import face_diameters, format_point, gradients_and_v
 from qopt_mpi.mesh.ghosts import add_ghosts
 from qopt_mpi.mesh.tags import Tags
 from qopt_mpi.mesh.topology import match_sides
-from qopt_mpi.parallel import global_sum, together
+from qopt_mpi.parallel import global_max, global_min, global_sum, together
 
 Selection = IntArray | slice
 
@@ -102,6 +102,11 @@ class Mesh:
         mine[labels[self.owned]] = True
         mine[labels[self.n_owned :][self.halo.owners < self.comm.rank]] = False
         return mine
+
+    def bounds(self) -> tuple[FloatArray, FloatArray]:
+        """The lower and upper corner of the whole mesh's bounding box. Collective."""
+        lower = global_min(self.comm, self.corners.min(axis=(0, 1), initial=np.inf))
+        return lower, global_max(self.comm, self.corners.max(axis=(0, 1), initial=-np.inf))
 
     def describe(self) -> dict[str, Any]:
         """Counts, measure and tags of the whole mesh. Collective."""

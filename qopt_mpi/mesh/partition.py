@@ -22,12 +22,11 @@ def graph_partition(cells: Cells, parts: int) -> IntArray:
 
     opposite, _ = match_sides(cells.vertices)
     cell, face = np.nonzero(opposite >= 0)
-    edges = (cell, opposite[cell, face] // opposite.shape[1])
-    graph = coo_matrix((np.ones(len(cell), bool), edges), shape=(len(cells),) * 2).tocsr()
+    other = opposite[cell, face] // opposite.shape[1]
     # A broken mesh is refused later, by name: METIS must get a valid graph until then.
+    edges = cell[cell < other], other[cell < other]
+    graph = coo_matrix((np.ones(len(edges[0]), bool), edges), shape=(len(cells),) * 2).tocsr()
     graph = graph + graph.T
-    graph.setdiag(False)
-    graph.eliminate_zeros()
     adjacency = pymetis.CSRAdjacency(graph.indptr.astype(np.int64), graph.indices.astype(np.int64))
     return np.asarray(pymetis.part_graph(parts, adjacency)[1], np.int64)
 

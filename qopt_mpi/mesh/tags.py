@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
+from unicodedata import normalize
 
 import numpy as np
 
@@ -61,7 +62,9 @@ class Tags:
         chosen = np.zeros(len(self.table), bool)
         for tag in tags:
             if not self.has(tag):
-                raise InputError(f"{key}: the mesh has no {kind} tag {tag!r}. {self._hint(tag, kind)}")
+                raise InputError(
+                    f"{key}: the mesh has no {kind} tag {tag!r}. {self._hint(tag, kind)}"
+                )
             chosen |= self._labels(tag)
         return chosen
 
@@ -73,7 +76,7 @@ class Tags:
         return np.asarray(self.table[:, self._groups(tag)].any(axis=1))
 
     def _groups(self, tag: str | int) -> list[int]:
-        by_name = [i for i, name in enumerate(self.names) if name == str(tag)]
+        by_name = [i for i, name in enumerate(self.names) if _plain(name) == _plain(str(tag))]
         by_number = [i for i, n in enumerate(self.numbers) if n is not None and str(n) == str(tag)]
         return (by_name or by_number) if isinstance(tag, str) else (by_number or by_name)
 
@@ -89,3 +92,8 @@ class Tags:
         )
         guess = f"Did you mean {folded[close[0]]!r}? " if close else ""
         return f"{guess}Its {kind} tags are: {listed}."
+
+
+def _plain(name: str) -> str:
+    """One spelling for an accented letter, however an editor composed it."""
+    return normalize("NFC", name)

@@ -23,7 +23,9 @@ class Basis:
         self.dim, self.degree, self.split = dim, degree, split
         self.indices = lattice(dim, degree)
         self.pieces = split_pieces(dim) if split else np.eye(dim + 1)[None]
-        self._piece_nodes = self.indices / degree if degree else np.full((1, dim + 1), 1 / (dim + 1))
+        self._piece_nodes = (
+            self.indices / degree if degree else np.full((1, dim + 1), 1 / (dim + 1))
+        )
         self.nodes = (self._piece_nodes @ self.pieces).reshape(-1, dim + 1)
         self.size = len(self.nodes)
 

@@ -1,0 +1,158 @@
+"""What each command does. All collective; only rank 0's printing is seen."""
+
+import json
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import groupby, pairwise
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from qopt_mpi.case import Case, MeshSpec, read_case
+from qopt_mpi.cli import examples, summary
+from qopt_mpi.cli.arguments import varied
+from qopt_mpi.cli.doctor import doctor_summary, examine
+from qopt_mpi.cli.progress import Progress, showing_progress
+from qopt_mpi.driver.constants import constants
+from qopt_mpi.driver.inspect import inspect_mesh
+from qopt_mpi.driver.paths import check_case_outputs, check_outputs, mesh_inputs
+from qopt_mpi.driver.run import dry_run, solve
+from qopt_mpi.driver.study import study
+from qopt_mpi.output.convergence import plot_convergence
+from qopt_mpi.output.figure import new_figure
+from qopt_mpi.parallel import on_root
+from qopt_mpi.parallel.communicator import private
+from qopt_mpi.parallel.files import _is_stream, replacing
+
+Report = dict[str, Any]
+# A command gives its report, if it has one, and the text to print.
+Command = Callable[[Namespace, MPI.Comm, Progress], tuple[Report, str]]
+
+_NEXT_STEPS = """
+That was the bundled case "cable". To go on:
+  qopt-mpi example cable    copy it here, to edit and solve (`example` alone lists all)
+  qopt-mpi cable.toml       solve it and write cable.vtkhdf, for ParaView or `qopt-mpi plot`
+  qopt-mpi --help           all commands; in a checkout, type scripts/run for qopt-mpi"""
+
+
+def run(arguments: Namespace) -> int:
+    """Run the parsed command, and return the exit status."""
+    comm = private(None)
+    with showing_progress(comm.rank == 0) as progress:
+        report, text = _COMMANDS[arguments.command](arguments, comm, progress)
+    _write_json(comm, arguments.json, report)
+    if text:
+        print(text, flush=True)
+    comm.Barrier()
+    return int(bool(report.get("faults")))
+
+
+def _write_json(comm: MPI.Comm, path: Path | None, report: Report) -> None:
+    def write(target: Path) -> None:
+        with replacing(target) as temporary:
+            temporary.write_text(json.dumps(report, indent=1) + "\n", encoding="utf-8")
+
+    if path is not None:
+        on_root(comm, lambda: write(path))
+
+
+def _case(arguments: Namespace, comm: MPI.Comm, writes: bool, plot: Path | None = None) -> Case:
+    path = arguments.case or examples.bundled()[examples.FIRST]
+    case = on_root(comm, lambda: read_case(path, arguments.set))
+    if not writes:
+        case = replace(case, output=replace(case.output, file=None))
+    check_case_outputs(comm, case, {"--json": arguments.json, "--plot": plot})
+    return case
+
+
+def _solve(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, str]:
+    case = _case(arguments, comm, writes=arguments.case is not None)
+    if arguments.dry_run:
+        report = dry_run(case, comm)
+        return report, summary.estimate_summary(report)
+    report = solve(case).report
+    text = summary.solve_summary(report, case.output.file)
+    return report, text if arguments.case else f"{text}\n{_NEXT_STEPS}"
+
+
+def _study(arguments: Namespace, comm: MPI.Comm, progress: Progress) -> tuple[Report, str]:
+    case = _case(arguments, comm, writes=False, plot=arguments.plot)
+    if arguments.plot:
+        on_root(comm, lambda: bool(new_figure(1, 1)))  # Without matplotlib, stop now.
+
+    def show(report: Report) -> None:
+        # A study that is cut off keeps its finished levels.
+        if arguments.json and on_root(comm, lambda: not _is_stream(arguments.json)):
+            _write_json(comm, arguments.json, report)
+        progress.clear()
+        print(summary.study_lines(report["levels"][-1]), flush=True)
+
+    report = study(case, arguments.levels, vary=varied(arguments.vary), on_level=show)
+    if arguments.plot:
+        on_root(comm, lambda: _plot_study(report, arguments.plot))
+    return report, summary.study_ending(report)
+
+
+def _plot_study(report: Report, path: Path) -> None:
+    curves, exact = {}, "errors" in report["levels"][0]
+    for label, group in groupby(report["levels"], lambda r: summary.settings_label(r["settings"])):
+        levels = list(group)
+        dofs, suffix = [level["dofs"] for level in levels], f" ({label})" if label else ""
+        if exact:
+            for name in ("energy", "l2") if label else ("energy", "best", "l2"):
+                curves[name + suffix] = dofs, [level["errors"][name] for level in levels]
+        else:
+            changes = [abs(fine["work"] - coarse["work"]) for coarse, fine in pairwise(levels)]
+            curves["work" + suffix] = dofs[1:], changes
+    plot_convergence(curves, path, "unknowns", "error" if exact else "change from the level before")
+
+
+def _constants(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, str]:
+    report = constants(_case(arguments, comm, writes=False))
+    return report, summary.constants_summary(report)
+
+
+def _mesh(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, str]:
+    spec = MeshSpec(arguments.file, arguments.face_tags_file, refine=arguments.refine)
+    outputs = {"-o": arguments.output, "--json": arguments.json}
+    on_root(comm, lambda: check_outputs(outputs, mesh_inputs(spec.file, spec.face_tags_file)))
+    report = inspect_mesh(comm, spec, arguments.output)
+    return report, summary.mesh_summary(report, arguments.output)
+
+
+def _plot(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, str]:
+    result = arguments.result
+    png = arguments.output or result.parent / f"{result.stem}.png"
+
+    def draw() -> None:
+        from qopt_mpi.output.plot import plot_result
+
+        check_outputs({"-o": png}, [result])
+        plot_result(result, png, arguments.field, arguments.slice, arguments.scale, arguments.mesh)
+
+    on_root(comm, draw)
+    return {}, f"wrote {png}"
+
+
+def _example(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, str]:
+    name = arguments.name
+    return {}, on_root(comm, lambda: examples.copy(name, Path()) if name else examples.listing())
+
+
+def _doctor(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, str]:
+    on_root(comm, lambda: check_outputs({"--json": arguments.json}, []))
+    report = examine(comm)
+    return report, doctor_summary(report)
+
+
+_COMMANDS: dict[str, Command] = {
+    "solve": _solve,
+    "study": _study,
+    "constants": _constants,
+    "mesh": _mesh,
+    "plot": _plot,
+    "example": _example,
+    "doctor": _doctor,
+}

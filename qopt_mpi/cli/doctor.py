@@ -1,0 +1,81 @@
+"""What this installation consists of, and whether its parts fit together."""
+
+import platform
+from importlib import metadata
+from typing import Any
+
+import h5py
+import mpi4py
+import numpy as np
+import scipy
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from qopt_mpi import __version__
+from qopt_mpi.cli.launcher import launcher, launcher_mismatch
+from qopt_mpi.cli.summary import aligned
+
+
+def examine(comm: MPI.Comm) -> dict[str, Any]:
+    """The report of `doctor`; `faults` lists what would stop a solve. Collective."""
+    started = launcher()
+    faults = [launcher_mismatch(comm.size)]
+    if PETSc.ScalarType is not np.float64:
+        faults.append("PETSc must be built for real numbers in double precision")
+    if PETSc.COMM_WORLD.getSize() != MPI.COMM_WORLD.size:
+        faults.append("PETSc and mpi4py were built against different MPI libraries")
+    optional = {name: _version(name) for name in ("pymetis", "meshio", "matplotlib")}
+    if optional["pymetis"] is None:
+        faults.append("pymetis is missing: mesh files cannot be partitioned")
+    return {
+        "versions": {
+            "qopt-mpi": __version__,
+            "python": platform.python_version(),
+            "numpy": np.__version__,
+            "scipy": scipy.__version__,
+            "mpi4py": mpi4py.__version__,
+            "mpi": MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0 "),
+            "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+            "h5py": h5py.__version__,
+            "hdf5": h5py.version.hdf5_version,
+            **optional,
+        },
+        "index_bits": np.iinfo(PETSc.IntType).bits,
+        "solvers": {
+            n: bool(PETSc.Sys.hasExternalPackage(n)) for n in ("hypre", "mumps", "suitesparse")
+        },
+        "parallel_hdf5": bool(h5py.get_config().mpi),
+        "ranks": comm.size,
+        "launcher": started and started[0],
+        "faults": [fault for fault in faults if fault],
+    }
+
+
+def doctor_summary(report: dict[str, Any]) -> str:
+    """What `doctor` prints."""
+    rows = [(name, version or "not installed") for name, version in report["versions"].items()]
+    solvers = ["gamg", *(name for name, present in report["solvers"].items() if present)]
+    matches = "does not match" if launcher_mismatch(report["ranks"]) else "matches"
+    launched = f"{report['launcher']}, {report['ranks']} rank(s); it {matches} the MPI library"
+    return aligned(
+        [
+            *rows,
+            ("indices", f"{report['index_bits']}-bit"),
+            ("solvers", ", ".join(solvers)),
+            ("parallel HDF5", f"{'yes' if report['parallel_hdf5'] else 'no'} (not needed)"),
+            (
+                "launcher",
+                launched
+                if report["launcher"]
+                else "none; to check one: mpirun -n 2 qopt-mpi doctor",
+            ),
+            *(("FAULT", fault) for fault in report["faults"]),
+        ]
+    )
+
+
+def _version(name: str) -> str | None:
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return None

@@ -1,0 +1,71 @@
+"""Starting MPI and PETSc, and ending with one message and one status."""
+
+import os
+import shlex
+import signal
+import sys
+import traceback
+from collections.abc import Sequence
+from contextlib import redirect_stdout, suppress
+from io import StringIO
+
+from qopt_mpi.cli.arguments import parse
+from qopt_mpi.cli.launcher import launched_rank, launcher_mismatch
+from qopt_mpi.errors import InputError, QoptError
+from qopt_mpi.parallel.files import remove_temporaries
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command on all ranks, and return its exit status."""
+    from mpi4py import MPI
+
+    comm = MPI.COMM_WORLD
+    speaks = comm.rank == 0 and (comm.size > 1 or launched_rank() == 0)
+    # Python's own handler would wait for the end of a long call into MPI or PETSc.
+    with suppress(ValueError):
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with redirect_stdout(sys.stdout if speaks else StringIO()):
+            arguments = parse(sys.argv[1:] if argv is None else argv)
+            if arguments is None:
+                return 0
+            if arguments.command != "doctor" and (mismatch := launcher_mismatch(comm.size)):
+                raise QoptError(mismatch)
+            _start_petsc(arguments.petsc)
+            from qopt_mpi.cli.commands import run
+
+            return run(arguments)
+    except QoptError as error:
+        if speaks:
+            print(f"qopt-mpi: error: {error}", file=sys.stderr, flush=True)
+        # A launcher ends all ranks as soon as one exits with an error.
+        comm.Barrier()
+        return error.status if speaks or comm.size > 1 else 0
+    except Exception as error:
+        # Only this rank knows, and the others may be waiting for it.
+        if isinstance(error, MemoryError):
+            print(f"qopt-mpi: error: rank {comm.rank} ran out of memory", file=sys.stderr)
+        elif not isinstance(error, BrokenPipeError):
+            traceback.print_exc()
+        sys.stderr.flush()
+        remove_temporaries()
+        if comm.size > 1:
+            comm.Abort(1)
+        os._exit(1)
+
+
+def _start_petsc(options: Sequence[str]) -> None:
+    import petsc4py
+
+    try:
+        words = [word for text in options for word in shlex.split(text)]
+    except ValueError as error:
+        raise InputError(f"--petsc: {error}") from None
+    try:
+        # PETSc's handlers would answer a queue's SIGTERM with a page of text from every rank.
+        petsc4py.init(["qopt-mpi", "-no_signal_handler", *words])
+    except (RuntimeError, ValueError) as error:
+        raise InputError(f"PETSc does not start with its options: {error}") from None

@@ -1,0 +1,56 @@
+"""Progress on long runs: one changing line on a terminal, plain lines in a batch log."""
+
+import logging
+import shutil
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from time import monotonic
+
+# A run that is over sooner needs no progress.
+_QUIET_SECONDS = 2.0
+# Between two iterations shown, on a terminal and in a log.
+_PAUSE_SECONDS = {True: 0.2, False: 5.0}
+
+
+class Progress(logging.Handler):
+    """Shows the package's log: phases at level INFO, iterations at level DEBUG."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.terminal = sys.stderr.isatty()
+        self.start = monotonic()
+        self.last = -float("inf")
+
+    def emit(self, record: logging.LogRecord) -> None:
+        elapsed = monotonic() - self.start
+        hurried = elapsed - self.last < _PAUSE_SECONDS[self.terminal]
+        if elapsed < _QUIET_SECONDS or (hurried and record.levelno < logging.INFO):
+            return
+        self.last = elapsed
+        line = f"[{elapsed:6.1f} s] {record.getMessage()}"
+        width = shutil.get_terminal_size().columns - 1
+        sys.stderr.write(f"\r\033[K{line[:width]}" if self.terminal else f"{line}\n")
+        sys.stderr.flush()
+
+    def clear(self) -> None:
+        """Make room for other output."""
+        if self.terminal and self.last > 0:
+            sys.stderr.write("\r\033[K")
+            sys.stderr.flush()
+
+
+@contextmanager
+def showing_progress(shown: bool) -> Iterator[Progress]:
+    """Show progress during the block, on the rank that speaks."""
+    log, progress = logging.getLogger("qopt_mpi"), Progress()
+    level = log.level
+    if shown:
+        log.addHandler(progress)
+        log.setLevel(logging.DEBUG)
+    try:
+        yield progress
+    finally:
+        progress.clear()
+        log.removeHandler(progress)
+        log.setLevel(level)

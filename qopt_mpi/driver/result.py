@@ -1,0 +1,81 @@
+"""What a solve gives back, or a result file holds."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from qopt_mpi.arrays import FloatArray
+from qopt_mpi.driver.probes import sample
+from qopt_mpi.errors import InputError
+from qopt_mpi.fields import Field
+from qopt_mpi.mesh.search import locate
+from qopt_mpi.output.result import read_result
+from qopt_mpi.parallel import together
+from qopt_mpi.parallel.communicator import private
+
+
+class Result:
+    """A solution that is spread over the ranks. `solve` and `open_result` make one.
+
+    Attributes:
+        report: As `--json` writes it; the same on all ranks.
+        case: The case with all its defaults, in the keys of the case file.
+    """
+
+    def __init__(
+        self,
+        report: dict[str, Any],
+        case: dict[str, Any],
+        fields: Mapping[str, Callable[[], Field]],
+    ) -> None:
+        self.report, self.case, self._fields = report, case, fields
+
+    def evaluate(
+        self, points: ArrayLike, field: str = "smoothed", derivative: int = 0
+    ) -> FloatArray:
+        """Values at points (m, dim). Collective: all ranks pass, and get, the same.
+
+        Args:
+            field: "smoothed" for EU, or "solution" for U. Where the cells at a point disagree,
+                the value is their mean.
+            derivative: 0 for values, 1 for gradients, 2 for Hessians.
+
+        Returns:
+            Shape (m,), or (m, dim) for elasticity, with one more axis of dim for each derivative.
+        """
+        if field not in self._fields or derivative not in (0, 1, 2):
+            raise InputError('evaluate: field is "smoothed" or "solution"; derivative 0, 1 or 2')
+        function = self._fields[field]()
+        mesh, components = function.mesh, function.coefficients.shape[1]
+        with together(mesh.comm):
+            places = _places(points, mesh.dim)
+        if not mesh.comm.allreduce(np.array_equal(mesh.comm.bcast(places), places), MPI.LAND):
+            raise InputError("evaluate: all ranks must pass the same points")
+        shape = (components,) * (components > 1) + (mesh.dim,) * derivative
+        found = locate(mesh, places, "evaluate")
+        return sample(mesh, found, len(places), partial(function.evaluate, order=derivative), shape)
+
+
+def open_result(path: str | PathLike[str], comm: MPI.Comm | None = None) -> Result:
+    """Read a result file on any number of ranks. Collective."""
+    stored = read_result(private(comm), Path(path))
+    fields = {name: partial(stored.fields.__getitem__, name) for name in stored.fields}
+    return Result(stored.report, stored.case, fields)
+
+
+def _places(points: ArrayLike, dim: int) -> FloatArray:
+    try:
+        places = np.array(points, float, ndmin=1)
+    except (TypeError, ValueError):
+        places = np.array(np.nan)
+    if places.ndim == 1 and (dim == 1 or len(places) in (0, dim)):
+        places = places.reshape(-1, dim)
+    if places.ndim != 2 or places.shape[1] != dim or not np.isfinite(places).all():
+        raise InputError(f"evaluate: points must be finite numbers of shape (m, {dim})")
+    return places

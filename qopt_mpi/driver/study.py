@@ -1,0 +1,110 @@
+"""Convergence over uniform refinements, for one or several settings. All collective."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import product
+from math import log2
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from qopt_mpi.case import Case, with_overrides
+from qopt_mpi.driver.limits import check_size
+from qopt_mpi.driver.run import CaseLike, as_case, open_mesh
+from qopt_mpi.driver.solution import Discretised, Solution
+from qopt_mpi.driver.stopwatch import Stopwatch
+from qopt_mpi.errors import InputError
+from qopt_mpi.parallel import together
+from qopt_mpi.parallel.communicator import private
+
+Report = dict[str, Any]
+_MOST_LEVELS = 40
+
+
+def study(
+    case: CaseLike,
+    levels: int,
+    comm: MPI.Comm | None = None,
+    *,
+    vary: Mapping[str, Sequence[Any]] | None = None,
+    on_level: Callable[[Report], None] | None = None,
+) -> Report:
+    """The report of the `study` command; see `solve` for `case` and `comm`. Collective.
+
+    Args:
+        levels: The number of meshes: the case's own, then refined.
+        vary: Values for keys, as `--set` takes them; every combination is studied.
+        on_level: Called on all ranks with the report so far, after each solve.
+    """
+    comm = private(comm)
+    case = as_case(comm, case)
+    if not 1 <= levels <= _MOST_LEVELS:
+        raise InputError(f"a study takes 1 to {_MOST_LEVELS} levels, not {levels}")
+    keys = list(vary or {})
+    settings = [dict(zip(keys, row, strict=True)) for row in product(*(vary or {}).values())]
+    with together(comm):
+        cases = [
+            with_overrides(case, [f"{key}={value}" for key, value in row.items()]) if row else case
+            for row in settings
+        ]
+    report: Report = {"levels": [], "extrapolated": []}
+    for setting, varied in zip(settings, cases, strict=True):
+        series: list[Report] = []
+        report["extrapolated"].append({})
+        for level in _solve_levels(comm, varied, levels):
+            series.append({"level": len(series), "settings": setting, **level})
+            series[-1]["rates"] = _rates(series)
+            report["levels"].append(series[-1])
+            report["extrapolated"][-1] = {"settings": setting, **_extrapolated(series)}
+            if on_level is not None:
+                on_level(report)
+    return report
+
+
+def _solve_levels(comm: MPI.Comm, case: Case, levels: int) -> Iterator[Report]:
+    watch = Stopwatch(comm)
+    case, source = open_mesh(comm, case, watch)
+    check_size(comm, case, source.dim, source.count(case.mesh.refine + levels - 1))
+    for level in range(levels):
+        with watch.phase("mesh"):
+            mesh = source.build(case.mesh.refine + level, case)
+        yield (
+            Solution(Discretised(case, mesh, watch)).report(source.notes, best=True)
+            | watch.report()
+        )
+        watch = Stopwatch(comm)
+
+
+def _rates(series: Sequence[Report]) -> dict[str, float | None]:
+    """Orders in h: of each error from the last two levels, and of the work from three."""
+    rates = {}
+    for name in ("energy", "l2", "best"):
+        if name in series[-1].get("errors", {}):
+            errors = [level["errors"][name] for level in series[-2:]]
+            rates[name] = (
+                log2(errors[0] / errors[1]) if len(errors) > 1 and min(errors) > 0 else None
+            )
+    return rates | {"work": richardson([level["work"] for level in series])[1]}
+
+
+def _extrapolated(series: Sequence[Report]) -> Report:
+    probes = []
+    for history in zip(*(level["probes"] for level in series), strict=True):
+        values = np.array([probe["value"] for probe in history])
+        pairs = [richardson(column) for column in values.reshape(len(values), -1).T.tolist()]
+        limits, rates = map(list, zip(*pairs, strict=True)) if values.ndim > 1 else pairs[0]
+        probes.append({"at": history[0]["at"], "value": limits, "rate": rates})
+    return {"work": richardson([level["work"] for level in series])[0], "probes": probes}
+
+
+def richardson(values: Sequence[float]) -> tuple[float | None, float | None]:
+    """The limit and the order of v + c h^r through the last three values, if they converge so."""
+    if len(values) < 3:
+        return None, None
+    earlier, later = values[-2] - values[-3], values[-1] - values[-2]
+    if max(abs(earlier), abs(later)) <= 1e-12 * abs(values[-1]):
+        return values[-1], None
+    # Steps that barely shrink are those of a diverging series, such as a point source's work.
+    if later == 0 or earlier / later < 1.1:
+        return None, None
+    return values[-1] + later / (earlier / later - 1), log2(earlier / later)

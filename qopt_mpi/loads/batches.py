@@ -1,0 +1,57 @@
+"""Quadrature points in cells, a cache-sized batch at a time. Rank-local."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
+from qopt_mpi.mesh.mesh import Mesh, Selection
+from qopt_mpi.mesh.pieces import Pieces
+from qopt_mpi.reference import Basis, face_vertices, simplex_rule
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Points in n owned cells.
+
+    Attributes:
+        points: Barycentric, shape (q, dim + 1) or (q, n, dim + 1).
+        weights: Including the measure, shape (q, n).
+        source: For pieces, the point, segment, triangle or face that each came from.
+    """
+
+    cells: Selection
+    points: FloatArray
+    weights: FloatArray
+    source: IntArray | None = None
+
+
+def cell_batches(
+    mesh: Mesh, basis: Basis, degree: int, cells: IntArray | None = None
+) -> Iterator[Batch]:
+    """A rule of this degree on each piece of `basis`, in the given or all owned cells."""
+    points, weights = basis.rule(degree)
+    for part in chunks(mesh.n_owned if cells is None else len(cells), len(weights)):
+        chosen = part if cells is None else cells[part]
+        yield Batch(chosen, points, weights[:, None] * mesh.volumes[chosen])
+
+
+def piece_batches(pieces: Pieces, basis: Basis, degree: int) -> Iterator[Batch]:
+    """A rule of this degree on each of `pieces`, in batches sized for tabulating `basis`."""
+    points, weights = simplex_rule(pieces.corners.shape[1] - 1, degree)
+    for part in chunks(len(pieces.cells), len(weights) * basis.size // 4):
+        yield Batch(
+            pieces.cells[part],
+            np.tensordot(points, pieces.corners[part], (1, 1)),
+            weights[:, None] * pieces.measure[part],
+            pieces.source[part],
+        )
+
+
+def face_pieces(mesh: Mesh, faces: BoolArray) -> Pieces:
+    """The chosen sides of owned cells; the two of an inner face count half each."""
+    cells, face = np.nonzero(faces[mesh.owned])
+    measure = mesh.areas[cells, face] * np.where(mesh.boundary[cells, face], 1.0, 0.5)
+    corners = np.eye(mesh.dim + 1)[face_vertices(mesh.dim)[face]]
+    return Pieces(cells * (mesh.dim + 1) + face, cells, corners, measure)

@@ -1,0 +1,112 @@
+"""Loads as functionals: a density, integrated against a derivative of the test function."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from qopt_mpi.arrays import FloatArray, IntArray
+from qopt_mpi.fields import Moments
+from qopt_mpi.loads.adaptive import adapt
+from qopt_mpi.loads.batches import Batch, cell_batches, piece_batches
+from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.mesh.pieces import Pieces
+from qopt_mpi.parallel import together
+from qopt_mpi.reference import Basis
+
+# Values (component, *directions, q, n) in a batch, given its coordinates (dim, q, n).
+Density = Callable[[Batch, FloatArray], FloatArray]
+
+
+class Load(Protocol):
+    """A functional on piecewise polynomials."""
+
+    def add_to(self, moments: Moments) -> None:
+        """Add its values on the basis functions of the owned cells. Collective."""
+
+
+def integrate(moments: Moments, batches: Iterable[Batch], density: Density) -> None:
+    """Add ∫ density : D^k v, with k given by the density's shape. Collective."""
+    with together(moments.mesh.comm):
+        for batch in batches:
+            values = density(batch, moments.mesh.points(batch.cells, batch.points))
+            moments.add(batch.cells, batch.points, values * batch.weights)
+
+
+@dataclass(frozen=True)
+class CellLoad:
+    """∫ density : D^order v over `cells`, or everywhere; exact for a density of `degree`."""
+
+    density: Density
+    order: int
+    degree: int
+    cells: IntArray | None = None
+
+    def add_to(self, moments: Moments) -> None:
+        degree = self.degree + moments.basis.degree - self.order
+        batches = cell_batches(moments.mesh, moments.basis, degree, self.cells)
+        integrate(moments, batches, self.density)
+
+
+@dataclass(frozen=True)
+class SingularLoad:
+    """∫ density : D^order v over all cells, subdivided where the density is singular."""
+
+    density: Density
+    order: int
+    degree: int
+
+    def add_to(self, moments: Moments) -> None:
+        mesh, basis = moments.mesh, moments.basis
+
+        def square(batch: Batch) -> FloatArray:
+            values = self.density(batch, mesh.points(batch.cells, batch.points))
+            return (values.reshape(-1, *batch.weights.shape) ** 2).sum(axis=0)
+
+        degree = self.degree + max(self.degree + 2, basis.degree - self.order)
+        integrate(moments, adapt(mesh, basis, degree, square), self.density)
+
+
+@dataclass(frozen=True)
+class PieceLoad:
+    """∫ density : D^k v over points, lines or surfaces; exact for a density of `degree`."""
+
+    density: Density
+    degree: int
+    pieces: Pieces
+
+    def add_to(self, moments: Moments) -> None:
+        integrate(moments, self._batches(moments.basis), self.density)
+
+    def by_source(self, mesh: Mesh, basis: Basis, count: int, components: int) -> FloatArray:
+        """∫ density over each source, by the rule used for `basis`; (count, components)."""
+        totals = np.zeros((count, components))
+        for batch in self._batches(basis):
+            values = self.density(batch, mesh.points(batch.cells, batch.points))
+            np.add.at(totals, np.asarray(batch.source), (values * batch.weights).sum(axis=1).T)
+        return totals
+
+    def _batches(self, basis: Basis) -> Iterable[Batch]:
+        pieces = self.pieces.split() if basis.split else self.pieces
+        return piece_batches(pieces, basis, self.degree + basis.degree)
+
+
+def along(directions: FloatArray, density: Density) -> Density:
+    """The density times a vector for each source, shape (n_sources, dim), as a last direction."""
+
+    def directed(batch: Batch, x: FloatArray) -> FloatArray:
+        return density(batch, x)[..., None, :, :] * directions[batch.source].T[:, None]
+
+    return directed
+
+
+def pressure(mesh: Mesh, density: Density) -> Density:
+    """The traction -p n of a scalar density p, on pieces whose sources are sides."""
+
+    def traction(batch: Batch, x: FloatArray) -> FloatArray:
+        assert batch.source is not None
+        inward = mesh.gradients[batch.cells, batch.source % (mesh.dim + 1)].T
+        return density(batch, x) * (inward / np.linalg.norm(inward, axis=0))[:, None]
+
+    return traction

@@ -1,0 +1,1 @@
+"""The methods, one package each, and the parts that they share."""

@@ -1,0 +1,161 @@
+"""The smoother into continuous functions, for each component of a broken polynomial."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qopt_mpi.arrays import BoolArray, FloatArray
+from qopt_mpi.fields import Field, Moments
+from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.mesh.nodes import Nodes
+from qopt_mpi.methods.averaging import NodeAverage, sum_by_label
+from qopt_mpi.methods.bubbles import local_smoother
+from qopt_mpi.methods.form import Prescribed, prescribed_values
+from qopt_mpi.methods.penalty import own_share
+from qopt_mpi.methods.space import apply_to_rows
+from qopt_mpi.parallel import together
+
+
+class HeldNodes:
+    """The nodes on essential faces, which take the mean of those faces' values. Rank-local.
+
+    Args:
+        essential: The faces and components, shape (n_local, dim + 1, c).
+
+    Attributes:
+        cells, faces: The essential sides, of which there are n.
+        fixed: Which components of each node are held, shape (n_nodes, c).
+    """
+
+    def __init__(self, mesh: Mesh, nodes: Nodes, essential: BoolArray) -> None:
+        self.mesh, self.nodes = mesh, nodes
+        sides = np.einsum("nfc->nf", essential)
+        self.cells, self.faces = np.nonzero(sides)
+        self.labels = nodes.on_faces(sides)
+        self.chosen = essential[self.cells, self.faces][..., None]
+        ones = np.broadcast_to(self.chosen, (*self.chosen.shape[:2], self.labels.shape[1]))
+        counts = sum_by_label(self.labels, ones, nodes.count)
+        self.fixed: BoolArray = counts > 0
+        self.weights = self.chosen / np.maximum(counts[self.labels].swapaxes(1, 2), 1)
+
+    def sample(self, data: Sequence[Prescribed]) -> FloatArray:
+        """The data at the nodes of each essential side, shape (n, c, nodes a face). Collective."""
+        basis, values = self.nodes.basis, np.zeros(self.weights.shape)
+        with together(self.mesh.comm):
+            for face, nodes in enumerate(basis.face_nodes):
+                rows = np.flatnonzero(self.faces == face)
+                values[rows] = prescribed_values(
+                    self.mesh, data, self.cells[rows], face, basis.nodes[nodes], values.shape[1]
+                ).transpose(2, 0, 1)
+        return values
+
+    def average(self, values: FloatArray) -> FloatArray:
+        """Values by side to values at all nodes, zero at the free ones; shape (n_nodes, c)."""
+        return sum_by_label(self.labels, values * self.weights, self.nodes.count)
+
+    def transpose(self, values: FloatArray) -> FloatArray:
+        """The transpose of `average`."""
+        return values[self.labels].swapaxes(1, 2) * self.weights
+
+
+class NodalSmoother:
+    """E = A + B(Id - A) of `bubbles`, on a mesh. Building one is collective.
+
+    Args:
+        nodes: Those of the broken polynomials' degree.
+        coefficient: κ by cell, which weights the averages at nodes and on faces.
+        essential: The faces and components where Eσ is held, shape (n_local, dim + 1, c).
+        data: The values there.
+        exact_means: Whether the space itself has the right moments on essential faces, as
+            Crouzeix-Raviart has. Their bubbles then follow σ, as those of natural faces do.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        nodes: Nodes,
+        kind: str,
+        averaging: str,
+        coefficient: FloatArray,
+        essential: BoolArray,
+        data: Sequence[Prescribed],
+        exact_means: bool = False,
+    ) -> None:
+        self.mesh, self.broken, self.exact_means = mesh, nodes.basis, exact_means
+        self.local = local_smoother(mesh.dim, nodes.basis.degree, kind)
+        self.basis, self.conserves_moments = self.local.basis, kind != "averaging"
+        self.held = HeldNodes(mesh, nodes, essential)
+        self.values = self.held.sample(data)
+        self.average = NodeAverage(mesh, nodes, coefficient, averaging)
+        # "first-order" averages at the vertices alone, so its other nodes get no column.
+        self.averaged = self.local.averaged
+        if kind == "first-order":
+            self.averaged = self.averaged @ np.eye(self.broken.size)[self.broken.vertex_nodes]
+        self.share = own_share(mesh, coefficient)
+        if not exact_means:
+            self.share[self.held.cells, self.held.faces] = 0
+
+    def apply(self, field: Field, boundary_values: bool = False) -> Field:
+        mesh, held, local = self.mesh, self.held, self.local
+        at_nodes = self.average(field.coefficients) * ~held.fixed
+        traces = self._by_side(field.coefficients.take(self.broken.face_nodes.ravel(), axis=2))
+        traces = self._both_sides(traces * self.share[..., None, None])
+        if boundary_values:
+            at_nodes += held.average(self.values)
+            if not self.exact_means:
+                traces[held.cells, held.faces] = self.values
+        result = apply_to_rows(local.faces, self._by_cell(traces[mesh.owned]))
+        result += apply_to_rows(self.averaged, self.average.by_cell(at_nodes)[mesh.owned])
+        result += apply_to_rows(local.own, field.coefficients[mesh.owned])
+        return Field(mesh, self.basis, result)
+
+    def transpose(self, moments: Moments) -> Moments:
+        mesh = self.mesh
+        result = self.average.transpose(self._at_nodes(moments) * ~self.held.fixed)[mesh.owned]
+        result = result + apply_to_rows(self.local.own.T, moments.values)
+        on_faces = self._by_side(
+            mesh.halo.extend(apply_to_rows(self.local.faces.T, moments.values))
+        )
+        on_faces = self._both_sides(on_faces)[mesh.owned] * self.share[mesh.owned, :, None, None]
+        traces = np.eye(self.broken.size)[self.broken.face_nodes.ravel()]
+        result += apply_to_rows(traces.T, self._by_cell(on_faces))
+        return Moments(mesh, self.broken, result)
+
+    def held_load(self, moments: Moments) -> FloatArray:
+        """The load that goes straight into each essential face, (n_owned, dim + 1, c). Collective.
+
+        It is <f, 1 - E1>, shared out as the boundary values enter the smoothed solution.
+        """
+        mesh, held = self.mesh, self.held
+        totals = np.zeros((mesh.n_local, mesh.dim + 1, moments.values.shape[1]))
+        totals[held.cells, held.faces] = held.transpose(self._at_nodes(moments)).sum(axis=2)
+        if not self.exact_means:
+            mine = held.cells < mesh.n_owned
+            cells, faces = held.cells[mine], held.faces[mine]
+            bubbles = self.local.faces.reshape(self.basis.size, mesh.dim + 1, -1).sum(axis=2)
+            totals[cells, faces] += np.einsum(
+                "nci,in->nc", moments.values[cells], bubbles[:, faces]
+            )
+        return totals[mesh.owned]
+
+    def _at_nodes(self, moments: Moments) -> FloatArray:
+        values = apply_to_rows(self.averaged.T, moments.values)
+        return self.average.total(self.mesh.halo.extend(values))
+
+    def _by_side(self, values: FloatArray) -> FloatArray:
+        """(n, c, all face nodes) to (n, dim + 1, c, nodes a face)."""
+        return values.reshape(*values.shape[:2], *self.broken.face_nodes.shape).swapaxes(1, 2)
+
+    def _by_cell(self, values: FloatArray) -> FloatArray:
+        return values.swapaxes(1, 2).reshape(
+            len(values), values.shape[2], self.broken.face_nodes.size
+        )
+
+    def _both_sides(self, values: FloatArray) -> FloatArray:
+        """Add the opposite side's values to each side's."""
+        flat = values.reshape(-1, *values.shape[2:])
+        opposite = self.mesh.opposite.ravel()
+        other = flat.take(opposite, axis=0)
+        other[opposite < 0] = 0
+        other += flat
+        return other.reshape(values.shape)

@@ -1,0 +1,84 @@
+"""Symmetric and non-symmetric interior penalty on broken P_p."""
+
+from math import comb
+
+import numpy as np
+
+from qopt_mpi.arrays import FloatArray
+from qopt_mpi.fields import Field, Moments
+from qopt_mpi.mesh.mesh import Selection
+from qopt_mpi.mesh.nodes import shared_nodes
+from qopt_mpi.methods.form import Form
+from qopt_mpi.methods.kernel import Kernel, Motions
+from qopt_mpi.methods.method import Cost, Method, Outputs, Setting
+from qopt_mpi.methods.nodal_smoother import NodalSmoother
+from qopt_mpi.methods.penalty import face_weights
+from qopt_mpi.methods.poisson.multigrid import poisson_hierarchy
+from qopt_mpi.methods.space import Space
+from qopt_mpi.methods.system import Hierarchy, Scope
+
+_ADVICE = (
+    "Without a Dirichlet boundary the sources must add up to zero: add a [[boundary]] entry "
+    'with type = "dirichlet" there, or balance the load.'
+)
+
+
+class Poisson(Method):
+    """b(s, σ) = Σ_K ∫ κ∇s·∇σ - ∫_Σ {κ∇s}·n [σ] - θ ∫_Σ [s] {κ∇σ}·n + ∫_Σ ω [s][σ]."""
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        mesh, degree = setting.mesh, setting.degree
+        conductivity = self.coefficient = setting.material["conductivity"]
+        self.essential, data = setting.faces(1, "dirichlet"), setting.values("dirichlet")
+        active = ~mesh.boundary | self.essential[..., 0]
+        weights = face_weights(mesh, conductivity, active, degree - 1, setting.penalty)
+        self.safe_penalty = weights.safe
+        constants = Motions(np.eye(1, mesh.dim + 1)[None], ["a change by a constant"], _ADVICE)
+        self.kernel = Kernel(mesh, constants, self.essential)
+        self.nodes = shared_nodes(mesh, degree)
+        self.form = Form(
+            mesh,
+            self.nodes.basis,
+            components=1,
+            order=1,
+            stress=lambda cells, gradient: conductivity[cells] * gradient,
+            penalty=weights.penalty[..., None],
+            average=weights.average,
+            symmetry=1.0 if setting.variant == "sip" else -1.0,
+            data=data,
+            anchors=self.kernel.anchors,
+        )
+        self.space = Space(mesh, self.nodes.basis, 1)
+        self.smoother_name = "full" if setting.smoother == "auto" else setting.smoother
+
+    @staticmethod
+    def cost(dim: int, degree: int) -> Cost:
+        size = comb(degree + dim, dim)
+        return Cost(size, size**2, 400 * size)
+
+    def build_smoother(self) -> NodalSmoother:
+        kind, averaging = self.smoother_name, self.setting.averaging
+        return NodalSmoother(
+            self.mesh, self.nodes, kind, averaging, self.coefficient, self.essential, self.form.data
+        )
+
+    def hierarchy(self, form: Form, scope: Scope) -> Hierarchy:
+        stable = self.safe_penalty is None
+        return poisson_hierarchy(
+            form, self.space, self.nodes, self.coefficient, self.essential, stable, scope
+        )
+
+    def outputs(self, solution: Field, smoothed: Field) -> Outputs:
+        def flux(cells: Selection, points: FloatArray) -> FloatArray:
+            return -self.coefficient[cells] * solution.evaluate(cells, points, 1)[0]
+
+        return Outputs(
+            self.setting.degree, {"flux": flux}, probes={"flux": (flux, (self.mesh.dim,))}
+        )
+
+    def balance(self, solution: Field, load: Moments) -> FloatArray:
+        inflow = self.form.boundary_flux(solution)
+        if isinstance(self.smoother, NodalSmoother):
+            inflow -= self.smoother.held_load(load)
+        return inflow

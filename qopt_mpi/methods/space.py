@@ -1,0 +1,111 @@
+"""Discrete spaces inside the broken polynomials, and the numbering of their unknowns."""
+
+from functools import cached_property
+
+import numpy as np
+
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
+from qopt_mpi.fields import Field, Moments
+from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.mesh.nodes import Nodes
+from qopt_mpi.reference import Basis
+
+
+class Space:
+    """All broken polynomials; a cell's coefficients are its unknowns. Building one is collective.
+
+    Attributes:
+        size: The number of unknowns that this rank owns.
+        starts: The first global number of each rank, and last the total.
+    """
+
+    def __init__(self, mesh: Mesh, basis: Basis, components: int, size: int | None = None) -> None:
+        self.mesh, self.basis, self.components = mesh, basis, components
+        self.size = mesh.n_owned * components * basis.size if size is None else size
+        self.starts = np.cumsum([0, *mesh.comm.allgather(self.size)])
+        self.start, self.global_size = int(self.starts[mesh.comm.rank]), int(self.starts[-1])
+
+    def field(self, unknowns: FloatArray) -> Field:
+        """The function with these owned unknowns, on all local cells. Collective."""
+        coefficients = unknowns.reshape(self.mesh.n_owned, self.components, self.basis.size)
+        return Field(self.mesh, self.basis, self.mesh.halo.extend(coefficients))
+
+    def restrict(self, moments: Moments) -> FloatArray:
+        """A functional's values on the owned basis functions: `field` transposed. Collective."""
+        return moments.values[: self.mesh.n_owned].reshape(-1)
+
+
+class SharedSpace(Space):
+    """A space whose cells share unknowns. Building one is collective.
+
+    Args:
+        labels: Which shared thing each of a cell's m shape functions belongs to, (n_local, m).
+        fixed: Which components of each are no unknowns, shape (n_things, c).
+        shapes: The shape functions in `basis`, (basis.size, m); None if they are the basis.
+
+    Attributes:
+        numbers: The global number of every shape function, or -1; shape (n_local, c, m).
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        basis: Basis,
+        labels: IntArray,
+        fixed: BoolArray,
+        shapes: FloatArray | None = None,
+    ) -> None:
+        mine = mesh.owns(labels, len(fixed))[:, None] & ~fixed
+        super().__init__(mesh, basis, fixed.shape[1], int(mine.sum()))
+        self.shapes = shapes
+        kind = np.int32 if self.global_size < 2**31 - 1 else np.int64
+        counted = np.where(mine, self.start + np.cumsum(mine).reshape(mine.shape), 0).astype(kind)
+        table = np.ascontiguousarray(counted.take(labels, axis=0).swapaxes(1, 2))
+        self.numbers: IntArray = self._complete(table) - 1
+
+    @classmethod
+    def continuous(cls, mesh: Mesh, nodes: Nodes, essential: BoolArray) -> "SharedSpace":
+        """Lagrange elements, zero on the faces and components chosen in (n_local, dim + 1, c)."""
+        fixed = np.column_stack([nodes.touching(faces) for faces in np.moveaxis(essential, 2, 0)])
+        return cls(mesh, nodes.basis, nodes.labels, fixed)
+
+    @cached_property
+    def owned_index(self) -> IntArray:
+        """`numbers` counted from this rank's first; `size` where it is not the owner."""
+        index = self.numbers - self.start
+        index[(index < 0) | (index >= self.size)] = self.size
+        return index
+
+    def places(self) -> IntArray:
+        """For each owned unknown, one flat position in `numbers` where it occurs."""
+        places = np.empty(self.size + 1, np.int64)
+        index = self.owned_index[self.mesh.owned].ravel()
+        places[index] = np.arange(len(index))
+        return places[:-1]
+
+    def field(self, unknowns: FloatArray) -> Field:
+        values = self._complete(np.append(unknowns, 0.0).take(self.owned_index))
+        if self.shapes is not None:
+            values = apply_to_rows(self.shapes, values)
+        return Field(self.mesh, self.basis, values)
+
+    def restrict(self, moments: Moments) -> FloatArray:
+        values = self.mesh.halo.extend(moments.values)
+        if self.shapes is not None:
+            values = apply_to_rows(self.shapes.T, values)
+        sums = np.bincount(self.owned_index.ravel(), values.ravel(), self.size + 1)
+        return sums[:-1].astype(float, copy=False)
+
+    def _complete(self, table: np.ndarray) -> np.ndarray:
+        """Fill a table by cell in which each rank has set the entries that it owns.
+
+        The owner of an unknown has all of its cells, as owned cells or ghosts.
+        """
+        self.mesh.halo.accumulate(table)
+        return self.mesh.halo.update(table)
+
+
+def apply_to_rows(matrix: FloatArray, rows: FloatArray) -> FloatArray:
+    """Multiply the last axis by a matrix, as one matrix product."""
+    product = rows.reshape(-1, rows.shape[-1]) @ matrix.T
+    return product.reshape(*rows.shape[:-1], len(matrix))

@@ -1,0 +1,74 @@
+"""Setting up one KSP: multigrid, or a factorisation. All collective."""
+
+from petsc4py import PETSc
+
+from qopt_mpi.methods.system import Hierarchy, Options, Scope, factorisation
+from qopt_mpi.solvers.options import defaults, prefixed
+
+
+def krylov(symmetric: bool) -> Options:
+    """CG stops on its natural norm, which tracks the energy error whatever the units."""
+    if symmetric:
+        return {"ksp_type": "cg", "ksp_norm_type": "natural"}
+    return {
+        "ksp_type": "gmres",
+        "ksp_gmres_restart": 50,
+        "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+    }
+
+
+def plain(matrix: PETSc.Mat, options: Options, scope: Scope, prefix: str = "") -> PETSc.KSP:
+    """A solver that its options describe fully."""
+    ksp = _create(matrix, matrix, scope, prefix)
+    _set_up(ksp, options, scope)
+    return ksp
+
+
+def direct(matrix: PETSc.Mat, symmetric: bool, scope: Scope, prefix: str = "") -> PETSc.KSP:
+    """Cholesky or LU."""
+    options = {"ksp_type": "preonly", **factorisation(matrix.comm.size, symmetric)}
+    return plain(scalar(matrix, scope), options, scope, prefix)
+
+
+def scalar(matrix: PETSc.Mat, scope: Scope) -> PETSc.Mat:
+    """The matrix in the AIJ format, which every preconditioner takes."""
+    if "baij" not in matrix.getType():
+        return matrix
+    return scope.keep(matrix.convert("aij", scope.keep(PETSc.Mat())))
+
+
+def multigrid(hierarchy: Hierarchy, options: Options, scope: Scope, prefix: str = "") -> PETSc.KSP:
+    """A Krylov method, preconditioned by one cycle over the hierarchy."""
+    levels = hierarchy.levels[::-1]
+    ksp = _create(hierarchy.operator, levels[-1].matrix, scope, prefix)
+    pc = ksp.getPC()
+    pc.setType("mg")
+    pc.setMGLevels(len(levels))
+    all_options = {**options, "pc_use_amat": "false", **hierarchy.options}
+    for number, level in enumerate(levels):
+        smoother = pc.getMGSmoother(number)
+        smoother.setOperators(level.matrix, level.matrix)
+        if level.prolongation is not None:
+            pc.setMGInterpolation(number, level.prolongation)
+        if level.preconditioner is not None:
+            smoother.getPC().setType("python")
+            smoother.getPC().setPythonContext(level.preconditioner)
+        name = smoother.getOptionsPrefix().removeprefix(prefix)
+        all_options |= prefixed(name, {"ksp_norm_type": "none", **level.options})
+    _set_up(ksp, all_options, scope)
+    return ksp
+
+
+def _create(operator: PETSc.Mat, matrix: PETSc.Mat, scope: Scope, prefix: str) -> PETSc.KSP:
+    ksp = scope.keep(PETSc.KSP().create(matrix.comm))
+    ksp.setOptionsPrefix(prefix or None)
+    ksp.setOperators(operator, matrix)
+    return ksp
+
+
+def _set_up(ksp: PETSc.KSP, options: Options, scope: Scope) -> None:
+    # Inner solvers read their options at set-up, and some only when first applied.
+    with defaults(prefixed(ksp.getOptionsPrefix() or "", options)):
+        ksp.setFromOptions()
+        ksp.setUp()
+        ksp.getPC().setUpOnBlocks()

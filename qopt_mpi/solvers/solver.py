@@ -1,0 +1,171 @@
+"""Choosing a solver, running it, and checking how it ended."""
+
+import logging
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from qopt_mpi.arrays import FloatArray
+from qopt_mpi.errors import InputError, SolverError
+from qopt_mpi.methods.system import Options, Scope, System
+from qopt_mpi.parallel import global_max, global_sum
+from qopt_mpi.solvers import recipes
+from qopt_mpi.solvers.options import user_has
+
+_LOG = logging.getLogger(__name__)
+_REASONS = {
+    value: name for name, value in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIV")
+}
+
+# "auto" turns to a direct solver after this many iterations, up to this size by dimension.
+_PATIENCE = 300
+_DIRECT_UNKNOWNS = {1: 10**9, 2: 3 * 10**6, 3: 3 * 10**5}
+_MAX_ITERATIONS = 10_000
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The owned part of a solution, and how it was found."""
+
+    unknowns: FloatArray
+    name: str
+    iterations: int
+
+
+class Solver(Scope):
+    """Solves one system for any number of right sides, inside a `with` block. Collective.
+
+    Args:
+        size: The number of unknowns that this rank owns.
+        kind: "auto", "iterative" or "direct".
+        reused: Whether there will be so many right sides that "auto" should factorise.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        system: System,
+        size: int,
+        kind: str = "auto",
+        rtol: float = 1e-8,
+        max_iterations: int | None = None,
+        reused: bool = False,
+    ) -> None:
+        super().__init__()
+        self.comm, self.system, self.size, self.rtol = comm, system, size, rtol
+        self.global_size: int = global_sum(comm, size)
+        chosen = max_iterations is not None or user_has("ksp_type", "pc_type", "ksp_max_it")
+        small = self.global_size <= _DIRECT_UNKNOWNS[system.dim]
+        self.may_factor = kind == "auto" and small and not chosen
+        self.is_direct = kind == "direct" or (reused and self.may_factor)
+        self.max_iterations = max_iterations or (_PATIENCE if self.may_factor else _MAX_ITERATIONS)
+        self.ksp: PETSc.KSP | None = None
+        if hasattr(PETSc, "garbage_cleanup"):
+            self.callback(PETSc.garbage_cleanup, comm)
+        self._objects = self.enter_context(Scope())
+
+    def set_up(self) -> None:
+        """Build the matrices and the preconditioner, unless that is done."""
+        if self.ksp is not None or not self.global_size:
+            return
+        system, scope = self.system, self._objects
+        if system.safe_penalty is not None:
+            self._check_definite(system.safe_penalty)
+        # GMRES leaves an error in the work of the order of its tolerance; CG of its square.
+        options = self._krylov(self.rtol if system.symmetric else max(self.rtol / 100, 1e-13))
+        try:
+            if self.is_direct:
+                self.ksp = recipes.direct(system.matrix(scope), system.symmetric, scope)
+            elif user_has("pc_type") and PETSc.Options().getString("pc_type") != "mg":
+                self.ksp = recipes.plain(
+                    recipes.scalar(system.matrix(scope), scope), options, scope
+                )
+            else:
+                self.ksp = recipes.multigrid(system.hierarchy(scope), options, scope)
+        except PETSc.Error as error:
+            raise _explained(error) from error
+        self.ksp.setMonitor(
+            lambda _, step, norm: _LOG.debug("iteration %d, residual %.2e", step, norm)
+        )
+
+    def solve(self, right_side: FloatArray) -> Outcome:
+        """The solution for the owned part of a right side."""
+        self.set_up()
+        if self.ksp is None:
+            return Outcome(np.empty(0), "none", 0)
+        unknowns, reason = self._run(self.ksp, right_side)
+        name = f"{self.ksp.getType()}+{self.ksp.getPC().getType()}"
+        iterations = self.ksp.getIterationNumber()
+        if reason > 0:
+            return Outcome(unknowns, "direct" if self.is_direct else name, iterations)
+        if self.may_factor and not self.is_direct:
+            _LOG.info("multigrid has not converged in %d iterations: solving directly", iterations)
+            self._objects.close()
+            self.ksp, self.is_direct = None, True
+            return self.solve(right_side)
+        advice = "" if self.is_direct else '; try [solver] type = "direct", or a larger rtol'
+        raise SolverError(
+            f"the solver ({name}) did not converge: {_REASONS.get(reason, reason)} after "
+            f"{iterations} iterations{advice}"
+        )
+
+    def _krylov(self, rtol: float) -> Options:
+        limits = {"ksp_rtol": rtol, "ksp_atol": 1e-290, "ksp_max_it": self.max_iterations}
+        # Another Krylov method may not have our norm.
+        return (
+            limits if user_has("ksp_type") else {**recipes.krylov(self.system.symmetric), **limits}
+        )
+
+    def _run(self, ksp: PETSc.KSP, right_side: FloatArray) -> tuple[FloatArray, int]:
+        largest = global_max(self.comm, np.abs(right_side).max(initial=0.0))
+        if not math.isfinite(largest):
+            raise InputError("the load or the boundary values are too large for double precision")
+        if largest == 0:
+            return np.zeros(self.size), PETSc.KSP.ConvergedReason.CONVERGED_ATOL
+        with Scope() as scope:
+            solution, load = map(scope.keep, ksp.getOperators()[0].createVecs())
+            # A system with more unknowns than the method's has those last, with no load.
+            load.set(0)
+            load.array[: self.size] = right_side
+            try:
+                ksp.solve(load, solution)
+            except PETSc.Error as error:
+                raise _explained(error) from error
+            unknowns = solution.array[: self.size].copy()
+        if global_max(self.comm, int(not np.isfinite(unknowns).all())):
+            return unknowns, min(_REASONS, key=lambda code: "NAN" not in _REASONS[code])
+        return unknowns, ksp.getConvergedReason()
+
+    def _check_definite(self, safe: float) -> None:
+        """CG cannot reduce a random residual unless all of the spectrum is positive.
+
+        The user's own load might miss the negative modes, and a direct solver would hide them.
+        """
+        options = {**recipes.krylov(True), "ksp_rtol": 1e-9, "ksp_max_it": _MAX_ITERATIONS}
+        noise = np.random.default_rng(self.comm.rank).standard_normal(self.size)
+        with Scope() as scope:
+            try:
+                ksp = recipes.multigrid(self.system.hierarchy(scope), options, scope, "definite_")
+                definite = self._run(ksp, noise)[1] > 0
+            except (PETSc.Error, SolverError):
+                definite = False
+        if not definite:
+            raise InputError(
+                "method.penalty is too small for this mesh and degree: the matrix is not positive "
+                f'definite. A safe value is {math.ceil(safe)}, or use penalty = "auto"'
+            )
+
+
+def _explained(error: PETSc.Error) -> InputError | SolverError:
+    """PETSc's own words, without its stack."""
+    lines = [line.partition("] ")[2] for line in str(error).splitlines()[1:]]
+    cause = " ".join(
+        line for line in lines if line and " at /" not in line and "() at " not in line
+    )
+    # Unknown type, unsupported and out-of-range arguments come from the user's options.
+    if error.ierr in (56, 62, 63, 86):
+        return InputError(f"PETSc refuses its options: {cause}")
+    return SolverError(f"the solver failed in PETSc (error {error.ierr}): {cause}")
