@@ -15,7 +15,7 @@ from pathlib import Path
 from bench import sides, table
 from bench.peer import Report
 from bench.rows import ROWS, Row
-from bench.solvers import CANDIDATES
+from bench.solvers import CANDIDATES, solvers_to_try
 
 # The plate's condition number, near 1e12, leaves about five digits of its work.
 WORK_RTOL = {"poisson": 1e-7, "elasticity": 1e-6, "plate": 1e-4}
@@ -66,7 +66,7 @@ def measure(row: Row, arguments: argparse.Namespace, folder: Path) -> Report:
             f"{row.name}, {peer}, {solver}": partial(
                 sides.run_peer, peer, row, solver, arguments.ranks, folder
             )
-            for solver in (CANDIDATES[peer] if arguments.all_solvers else [getattr(row, peer)])
+            for solver in solvers_to_try(peer, row, arguments.ranks, arguments.all_solvers)
         }
         theirs = fastest(runs, arguments.repeat)
         if theirs is None:

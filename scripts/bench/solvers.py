@@ -8,6 +8,13 @@ CANDIDATES = {
 }
 
 
+def solvers_to_try(peer: str, row: Row, ranks: int, every: bool) -> list[str]:
+    """All candidates, or the row's own. CHOLMOD is serial, so on more ranks MUMPS stands in."""
+    names = CANDIDATES[peer] if every else [getattr(row, peer)]
+    names = ["mumps" if name == "cholmod" and ranks > 1 else name for name in names]
+    return list(dict.fromkeys(names))
+
+
 def petsc_options(solver: str, row: Row) -> dict[str, object]:
     """PETSc's options for one of DOLFINx's candidates. The iterative ones precondition CG."""
     hypre = {
