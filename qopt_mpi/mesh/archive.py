@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import metadata
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -38,12 +39,16 @@ def put_json(writer: Writer, name: str, value: Any) -> None:
 
     if writer.comm.rank == 0:
         text = json.dumps(value, default=plain)
-        writer.put(f"{GROUP}/{name}", np.frombuffer(text.encode(), np.uint8))
+        writer.put(f"{GROUP}/{name}", np.frombuffer(text.encode(), np.uint8), checked=True)
 
 
 def get_json(group: Any, name: str) -> Any:
     """What `put_json` stored. Rank-local."""
-    return json.loads(dataset(group, name, "u", (None,))[()].tobytes())
+    found = dataset(group, name, "u", (None,))
+    data = found[()]
+    if int(checksum(data, 0)[0]) != int(found.attrs["checksum"]):
+        raise ValueError(f"the checksum of {name} is wrong")
+    return json.loads(data.tobytes())
 
 
 def damaged(path: Path, reason: object) -> InputError:
@@ -96,7 +101,8 @@ def dataset(group: Any, name: str, kind: str, shape: tuple[int | None, ...]) -> 
     )
     if not fits or found.dtype.kind != kind:
         raise ValueError(f"{found.name} has the wrong shape or type")
-    if not found.nbytes <= found.id.get_storage_size() <= group.file.id.get_filesize():
+    claimed = prod(actual) * found.dtype.itemsize
+    if not claimed <= found.id.get_storage_size() <= group.file.id.get_filesize():
         raise ValueError(f"{found.name} claims more than the file holds")
     return found
 

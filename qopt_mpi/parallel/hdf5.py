@@ -97,14 +97,16 @@ class Writer:
         if self.comm.rank == 0:
             self._file.require_group(group).attrs.update(attributes)
 
-    def put(self, name: str, data: NDArray[Any]) -> None:
+    def put(self, name: str, data: NDArray[Any], checked: bool = False) -> None:
         """Make a small dataset of what rank 0 gives: numbers, or bytes objects. Rank-local."""
         if self.comm.rank == 0:
             import h5py
 
             # VTK's reader crashes on text that is marked as UTF-8.
             dtype = h5py.string_dtype("ascii") if data.dtype == object else data.dtype
-            self._file.create_dataset(name, data=data, dtype=dtype)
+            dataset = self._file.create_dataset(name, data=data, dtype=dtype)
+            if checked:
+                dataset.attrs["checksum"] = checksum(data, 0)[0]
 
     def allocate(self, layouts: Mapping[str, Layout]) -> None:
         """Make large datasets, and reserve their space on the disk. Collective."""

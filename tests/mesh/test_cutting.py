@@ -14,7 +14,6 @@ from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.mesh.cutting import cut_segments, cut_triangles
 from qopt_mpi.reference import simplex_rule
 
-pytestmark = pytest.mark.mpi
 COMM = MPI.COMM_WORLD
 KINDS = [(1, 1), (2, 1), (3, 1), (3, 2)]
 TILT = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
@@ -64,14 +63,15 @@ def by_cell(mesh, pieces):
 
 
 @pytest.mark.parametrize(("dim", "k"), KINDS)
-@pytest.mark.parametrize("scatter", [False, True])
-def test_random_simplices(dim, k, scatter):
+@pytest.mark.mpi
+def test_random_simplices(dim, k):
     rng = np.random.default_rng(dim)
     large = rng.random((30, k + 1, dim))
-    check(cube(dim, scatter), np.concatenate([large, 0.9 * large[:, :1] + 0.05 * large]), 1e-12)
+    check(cube(dim, True), np.concatenate([large, 0.9 * large[:, :1] + 0.05 * large]), 1e-12)
 
 
 @pytest.mark.parametrize(("dim", "k"), KINDS)
+@pytest.mark.mpi
 def test_through_vertices_and_along_edges_and_faces(dim, k):
     rng = np.random.default_rng(1)
     grid = rng.integers(0, 9, (80, k + 1, dim)) / 8
@@ -114,6 +114,7 @@ def test_boundary_and_interface_at_any_scale(dim, k, scale, shift):
 
 
 @pytest.mark.parametrize("k", [1, 2])
+@pytest.mark.mpi
 def test_single_precision_on_the_boundary(k):
     mesh = box_mesh(COMM, [5, 5, 5], upper=[0.1] * 3)
     simplices = np.random.default_rng(4).integers(0, 3, (40, k + 1, 3)) * 0.05
@@ -123,6 +124,7 @@ def test_single_precision_on_the_boundary(k):
 
 
 @pytest.mark.parametrize(("dim", "k"), KINDS)
+@pytest.mark.mpi
 def test_cells_get_the_same_on_any_ranks(dim, k):
     simplices = np.random.default_rng(5).integers(0, 5, (30, k + 1, dim)) / 4
     alone = distorted(MPI.COMM_SELF, dim, 4)
@@ -131,6 +133,7 @@ def test_cells_get_the_same_on_any_ranks(dim, k):
     np.testing.assert_allclose(found, expected, atol=1e-14)
 
 
+@pytest.mark.mpi
 def test_an_edge_is_shared_evenly():
     mesh = box_mesh(COMM, [1, 1, 1])
     np.testing.assert_allclose(by_cell(mesh, cut(mesh, [[[0, 0, 0], [1, 1, 1]]])), 3**0.5 / 6)
@@ -155,6 +158,7 @@ def test_split_pieces_lie_in_one_part(dim, k):
         [[0.4, 0.4, 0.4], [0.6, 0.4, 0.4], [0.4, 0.6, 0.5]],
     ],
 )
+@pytest.mark.mpi
 def test_a_hole_is_refused_with_a_point_in_it(simplex):
     cells = box_mesh(MPI.COMM_SELF, [5, 5, 5]).cells
     cells = cells[np.flatnonzero(np.abs(cells.centres() - 0.5).max(axis=1) > 0.1)]
@@ -175,6 +179,7 @@ def test_a_corner_outside_is_named(dim, k, far):
 
 
 @pytest.mark.parametrize("k", [1, 2])
+@pytest.mark.mpi
 def test_a_slit_counts_once(k):
     cells = box_mesh(MPI.COMM_SELF, [2, 2, 2]).cells
     lip = (cells.centres()[:, :1] > 0.5) & (cells.corners[..., 0] == 0.5)

@@ -11,7 +11,6 @@ from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.mesh.search import locate
 
-pytestmark = pytest.mark.mpi
 COMM = MPI.COMM_WORLD
 
 
@@ -28,6 +27,7 @@ def mean_positions(mesh, pieces, count):
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
 @pytest.mark.parametrize("scatter", [False, True])
+@pytest.mark.mpi
 def test_points_count_once_wherever_they_lie(dim, scatter):
     mesh, whole = distorted(COMM, dim, scatter=scatter), distorted(MPI.COMM_SELF, dim)
     inner = np.random.default_rng(0).random((200, dim))
@@ -37,6 +37,7 @@ def test_points_count_once_wherever_they_lie(dim, scatter):
     np.testing.assert_allclose(found, points, atol=1e-14)
 
 
+@pytest.mark.mpi
 def test_a_vertex_is_shared_evenly_between_its_cells():
     pieces = locate(box_mesh(COMM, [2, 2, 2]), np.full((1, 3), 0.5), "at")
     assert COMM.allreduce(len(pieces)) == 24
@@ -58,6 +59,7 @@ def test_a_tilted_boundary_is_inside_at_any_scale(scale, shift):
         locate(mesh, np.array([[0.5, 1.001]]) @ matrix + shift, "at")
 
 
+@pytest.mark.mpi
 def test_few_digits_are_enough_on_the_boundary():
     mesh = box_mesh(COMM, [4, 4], upper=[2 / 3, 2 / 3])
     points = np.array([[0.66666667, 0.66666667], [0.66666667, 1 / 3]])
@@ -74,12 +76,14 @@ def test_few_digits_are_enough_on_the_boundary():
         ([1.15, 0.4, 1.2], r"\(1, 0.4, 1\)"),
     ],
 )
+@pytest.mark.mpi
 def test_a_point_outside_is_named_with_the_nearest_one(point, nearest):
     mesh = distorted(COMM, len(point), scatter=True)
     with pytest.raises(InputError, match=rf"^load.at: the point \({point[0]}.*{nearest}.* 0.25$"):
         locate(mesh, np.array([[0.5] * len(point), point]), "load.at")
 
 
+@pytest.mark.mpi
 def test_a_point_on_a_slit_counts_once():
     points = [[0, 0], [1, 0], [0, 1], [1, 0], [0, 1], [1, 1]]
     mesh = from_arrays(COMM, points, [[0, 1, 2], [3, 4, 5]])

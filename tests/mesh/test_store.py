@@ -82,6 +82,10 @@ def move_a_corner(file):
     file["qopt_mpi/mesh/corners"][5, 1, 0] += 1e-3
 
 
+def rename_a_tag(path):
+    path.write_bytes(path.read_bytes().replace(b"xmin", b"xmio"))
+
+
 def claim_more(file):
     del file["qopt_mpi/mesh/corners"]
     file.create_dataset("qopt_mpi/mesh/corners", (10**12, 3, 2), float)
@@ -92,6 +96,7 @@ def claim_more(file):
     [
         (truncate, True, "damaged or truncated"),
         (edit(move_a_corner), True, "checksum of mesh/corners"),
+        (rename_a_tag, True, "checksum of mesh/face_tags"),
         (edit(claim_more), True, "claims more than the file holds"),
         (edit(lambda file: file.pop("qopt_mpi/mesh/labels")), True, "damaged.*labels"),
         (edit(lambda file: file["qopt_mpi"].attrs.modify("format", 2)), True, "format 2.*newer"),
