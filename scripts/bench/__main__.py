@@ -17,7 +17,7 @@ from bench.peer import Report
 from bench.rows import ROWS, Row
 from bench.solvers import CANDIDATES, solvers_to_try
 
-# The plate's condition number, near 1e12, leaves about five digits of its work.
+# The plate is ill-conditioned: two direct solvers already differ by 1e-6 in its work.
 WORK_RTOL = {"poisson": 1e-7, "elasticity": 1e-6, "plate": 1e-4}
 
 

@@ -3,7 +3,7 @@
 from bench.rows import Row
 
 CANDIDATES = {
-    "dolfinx": ["hypre", "hypre-aggressive", "gamg", "gamg-sor", "mumps", "cholmod"],
+    "dolfinx": ["hypre", "hypre-aggressive", "gamg", "gamg-sor", "mumps", "mumps-amf", "cholmod"],
     "ngsolve": ["cholesky", "auxiliary-cholesky", "auxiliary-amg"],
 }
 
@@ -11,7 +11,7 @@ CANDIDATES = {
 def solvers_to_try(peer: str, row: Row, ranks: int, every: bool) -> list[str]:
     """All candidates, or the row's own. CHOLMOD is serial, so on more ranks MUMPS stands in."""
     names = CANDIDATES[peer] if every else [getattr(row, peer)]
-    names = ["mumps" if name == "cholmod" and ranks > 1 else name for name in names]
+    names = ["mumps-amf" if name == "cholmod" and ranks > 1 else name for name in names]
     return list(dict.fromkeys(names))
 
 
@@ -41,5 +41,6 @@ def petsc_options(solver: str, row: Row) -> dict[str, object]:
             "mg_levels_pc_type": "sor",
         },
         "mumps": direct | {"pc_factor_mat_solver_type": "mumps"},
+        "mumps-amf": direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2},
         "cholmod": direct | {"pc_factor_mat_solver_type": "cholmod"},
     }[solver]
