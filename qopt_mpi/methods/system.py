@@ -28,12 +28,14 @@ class Level:
         options: PETSc options of its smoother or, on the last level, of its solver.
         prolongation: From the next level; None on the last.
         preconditioner: A PCPYTHON context for the smoother, in place of a `pc_type` option.
+        smoother: A KSPPYTHON context, in place of all options.
     """
 
     matrix: PETSc.Mat
     options: Options
     prolongation: PETSc.Mat | None = None
     preconditioner: object | None = None
+    smoother: object | None = None
 
 
 @dataclass(frozen=True)

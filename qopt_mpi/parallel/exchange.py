@@ -62,9 +62,9 @@ def swap(
     MPI.Request.Waitall(requests)
 
 
-def runs(counts: IntArray, start: int = 0) -> dict[int, slice]:
+def runs(counts: IntArray) -> dict[int, slice]:
     """For each rank with a count, its slice of rows that are sorted by rank."""
-    ends = start + np.cumsum(counts)
+    ends = np.cumsum(counts)
     return {int(r): slice(int(ends[r] - counts[r]), int(ends[r])) for r in np.flatnonzero(counts)}
 
 

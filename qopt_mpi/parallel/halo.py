@@ -31,16 +31,21 @@ class Halo:
         self.n_local = n_owned + len(owners)
         self.owners = owners
         self.shared = {rank: shared[run] for rank, run in runs(np.bincount(targets)).items()}
-        self.ghosts = runs(np.bincount(owners), n_owned)
+        self.ghosts = runs(np.bincount(owners))
 
-    def update(self, rows: Rows) -> Rows:
-        """Overwrite the ghost rows of a C-contiguous array with their owners'. Collective."""
-        assert rows.flags.c_contiguous
+    def fetch(self, owned: NDArray[Any]) -> NDArray[Any]:
+        """The ghost rows alone, of an array that begins with the owned rows. Collective."""
+        ghosts = np.empty((len(self.owners), *owned.shape[1:]), owned.dtype)
         swap(
             self.comm,
-            {rank: np.take(rows, shared, axis=0) for rank, shared in self.shared.items()},
-            {rank: rows[run] for rank, run in self.ghosts.items()},
+            {rank: np.ascontiguousarray(owned[shared]) for rank, shared in self.shared.items()},
+            {rank: ghosts[run] for rank, run in self.ghosts.items()},
         )
+        return ghosts
+
+    def update(self, rows: Rows) -> Rows:
+        """Overwrite the ghost rows with their owners'. Collective."""
+        rows[self.n_owned :] = self.fetch(rows)
         return rows
 
     def extend(self, rows: NDArray[Any]) -> NDArray[Any]:
@@ -55,8 +60,8 @@ class Halo:
             rank: np.empty((len(shared), *rows.shape[1:]), rows.dtype)
             for rank, shared in self.shared.items()
         }
-        outgoing = {rank: np.ascontiguousarray(rows[run]) for rank, run in self.ghosts.items()}
-        swap(self.comm, outgoing, incoming)
+        ghosts = np.ascontiguousarray(rows[self.n_owned :])
+        swap(self.comm, {rank: ghosts[run] for rank, run in self.ghosts.items()}, incoming)
         for rank, shared in self.shared.items():
             rows[shared] += incoming[rank]
         return rows[: self.n_owned]

@@ -53,6 +53,15 @@ def multigrid(hierarchy: Hierarchy, options: Options, scope: Scope, prefix: str 
         if level.preconditioner is not None:
             smoother.getPC().setType("python")
             smoother.getPC().setPythonContext(level.preconditioner)
+        if level.smoother is not None:
+            # With a KSP of its own for the way up, the one for the way down starts from zero.
+            for each in (smoother, pc.getMGSmootherUp(number)):
+                each.setOperators(level.matrix, level.matrix)
+                each.setType("python")
+                each.setPythonContext(level.smoother)
+                each.setNormType(PETSc.KSP.NormType.PRECONDITIONED)  # It knows no NONE.
+                each.getPC().setType("none")
+            continue
         name = smoother.getOptionsPrefix().removeprefix(prefix)
         all_options |= prefixed(name, {"ksp_norm_type": "none", **level.options})
     _set_up(ksp, all_options, scope)

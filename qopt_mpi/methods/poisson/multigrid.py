@@ -3,17 +3,23 @@
 from dataclasses import replace
 
 import numpy as np
+from petsc4py import PETSc
 
 from qopt_mpi.arrays import BoolArray, FloatArray
 from qopt_mpi.mesh.nodes import Nodes, shared_nodes
 from qopt_mpi.methods.assembly import assemble, prolongation
 from qopt_mpi.methods.form import Form
+from qopt_mpi.methods.poisson.operator import BlockChebyshev, Operator
 from qopt_mpi.methods.space import SharedSpace, Space
 from qopt_mpi.methods.system import Hierarchy, Level, Scope, algebraic_multigrid, chebyshev
 
 # Good conductors that touch in a point or an edge are all but independent, which no continuous
 # function can show. So the coarse spaces stay broken where the conductivity jumps this much.
 _CONTRAST = 20.0
+# The smoother damps the spectrum above this share of its top.
+_FRACTION = 0.15
+# Below this, assembling takes less time than compiling the kernel once.
+MATRIX_FREE_UNKNOWNS = 100_000
 
 
 def poisson_hierarchy(
@@ -25,35 +31,43 @@ def poisson_hierarchy(
     stable: bool,
     scope: Scope,
 ) -> Hierarchy:
-    """The levels of a V-cycle. `stable` says that the penalty is proven large enough. Collective."""
+    """The levels of a V-cycle; `stable` says that the penalty is proven enough. Collective."""
     mesh = form.mesh
-    operator = scope.keep(assemble(form, space))
+    finest, operator = _broken_level(form, space, conductivity, stable, scope)
     if not form.is_symmetric:
-        # The norm is the symmetric part of NIP, and definite for every penalty.
-        form, matrix = form.norm(), scope.keep(assemble(form.norm(), space))
-    else:
-        matrix = operator
-    # A sum of semidefinite terms of two cells each is at most twice its block diagonal. Any
-    # definite matrix is at most that times the number of colours that the cells need.
-    bound = 2.0 if stable or form.average is None else mesh.dim + 2.0
-    options = {**chebyshev(2, bound, 0.15), "pc_type": "pbjacobi"}
+        form = form.norm()
 
     ratio = conductivity[:, None] / mesh.across(conductivity)
     broken = np.maximum(ratio, 1 / ratio) > _CONTRAST
     coarse_form = form.only_on(broken)
     if broken.any():
         nodes = shared_nodes(mesh, nodes.basis.degree, ~broken)
-    levels = []
+    levels = [finest]
     while (coarse := SharedSpace.continuous(mesh, nodes, essential)).global_size:
-        levels.append(Level(matrix, options, scope.keep(prolongation(coarse, space))))
-        space, matrix = (
-            coarse,
-            scope.keep(assemble(replace(coarse_form, basis=nodes.basis), coarse)),
-        )
+        levels[-1] = replace(levels[-1], prolongation=scope.keep(prolongation(coarse, space)))
+        space, matrix = coarse, scope.keep(assemble(replace(coarse_form, basis=nodes.basis), coarse))
         half = nodes.basis.degree // 2
         if not half:
-            options = {"ksp_type": "preonly", **algebraic_multigrid()}
+            levels.append(Level(matrix, {"ksp_type": "preonly", **algebraic_multigrid()}))
             break
-        options = {**chebyshev(2), "pc_type": "jacobi"}
+        levels.append(Level(matrix, {**chebyshev(2), "pc_type": "jacobi"}))
         nodes = nodes.vertices() if half == 1 else shared_nodes(mesh, half, ~broken)
-    return Hierarchy(operator, [*levels, Level(matrix, options)])
+    return Hierarchy(operator, levels)
+
+
+def _broken_level(
+    form: Form, space: Space, conductivity: FloatArray, stable: bool, scope: Scope
+) -> tuple[Level, PETSc.Mat]:
+    """The finest level, and the operator. NIP is preconditioned by its symmetric part, the norm."""
+    # A sum of semidefinite terms of two cells each is at most twice its block diagonal. Any
+    # definite matrix is at most that times the number of colours that the cells need.
+    bound = 2.0 if stable or form.average is None or not form.is_symmetric else form.mesh.dim + 2.0
+    large = space.global_size >= MATRIX_FREE_UNKNOWNS
+    free = Operator.compile(form, space, conductivity) if large else None
+    if free is None:
+        operator = scope.keep(assemble(form, space))
+        matrix = operator if form.is_symmetric else scope.keep(assemble(form.norm(), space))
+        return Level(matrix, {**chebyshev(2, bound, _FRACTION), "pc_type": "pbjacobi"}), operator
+    symmetric = free if form.is_symmetric else free.norm()
+    smoother = BlockChebyshev(symmetric, _FRACTION * bound, bound)
+    return Level(scope.keep(symmetric.shell()), {}, smoother=smoother), scope.keep(free.shell())

@@ -1,0 +1,62 @@
+"""Compiling a C kernel for this processor, once, into the user's cache."""
+
+import ctypes
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+from qopt_mpi.errors import QoptError
+from qopt_mpi.parallel.exchange import global_min
+from qopt_mpi.parallel.files import replacing
+
+_FLAGS = ("-O2", "-march=native", "-fno-math-errno", "-ffp-contract=fast", "-shared", "-fPIC")
+_SECONDS = 120
+
+
+def load_kernel(comm: MPI.Comm, source: str) -> ctypes.CDLL | None:
+    """The library of this source on all ranks, or None if one cannot build it. Collective."""
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    library = None
+    with tempfile.TemporaryDirectory() if node.rank == 0 else suppress() as scratch:
+        path = node.bcast(_build(source, Path(scratch)) if scratch else None)
+        with suppress(OSError):
+            library = ctypes.CDLL(str(path)) if path else None
+        everywhere = global_min(comm, int(library is not None))
+    node.Free()
+    return library if everywhere else None
+
+
+def _build(source: str, scratch: Path) -> Path | None:
+    command = [*shlex.split(os.environ.get("QOPT_CC", "cc")), *_FLAGS]
+    name = hashlib.sha256(repr((source, command, _processor())).encode()).hexdigest()[:32] + ".so"
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "qopt-mpi")  # noqa: PTH111
+    if os.access(folder / name, os.R_OK):
+        return folder / name
+    (scratch / "kernel.c").write_text(source)
+    try:
+        arguments = [*command, "kernel.c", "-o", name, "-lm"]
+        subprocess.run(arguments, cwd=scratch, capture_output=True, check=True, timeout=_SECONDS)
+    except (OSError, subprocess.SubprocessError):
+        return None
+    # Without a cache, each run compiles again.
+    with suppress(OSError, QoptError):
+        folder.mkdir(parents=True, exist_ok=True)
+        with replacing(folder / name) as temporary:
+            temporary.write_bytes((scratch / name).read_bytes())
+        return folder / name
+    return scratch / name
+
+
+def _processor() -> list[str]:
+    """What -march=native depends on: nodes that share a home folder may differ."""
+    lines: list[str] = []
+    with suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+    return [platform.machine(), *(x for x in lines if x.startswith(("flags", "Features", "model")))]
