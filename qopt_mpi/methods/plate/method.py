@@ -1,0 +1,113 @@
+"""C⁰ interior penalty on continuous P_p."""
+
+from functools import cached_property
+
+import numpy as np
+
+from qopt_mpi.arrays import FloatArray
+from qopt_mpi.fields import Field
+from qopt_mpi.mesh.mesh import Selection
+from qopt_mpi.mesh.nodes import Nodes, shared_nodes
+from qopt_mpi.methods.assembly import assemble
+from qopt_mpi.methods.form import Form, Prescribed
+from qopt_mpi.methods.kernel import Kernel, Motions
+from qopt_mpi.methods.method import Cost, Method, Outputs, Setting
+from qopt_mpi.methods.nodal_smoother import HeldNodes
+from qopt_mpi.methods.penalty import face_weights
+from qopt_mpi.methods.plate.edges import Edges, stands_for_curve
+from qopt_mpi.methods.plate.outputs import plate_outputs
+from qopt_mpi.methods.plate.smoother import PlateSmoother
+from qopt_mpi.methods.space import SharedSpace
+from qopt_mpi.methods.system import Hierarchy, Level, Scope, factorisation
+
+_MOTIONS = Motions(
+    np.eye(3)[:, None],
+    ["moving up or down", "tilting about the y axis", "tilting about the x axis"],
+    "Clamp an edge, support edges that do not lie on one line, or balance the load.",
+)
+_CURVE = (
+    "a simply supported edge seems to stand for a curve. Polygons that are held exactly tend to "
+    "the wrong limit (Babuška's paradox; a disc comes out up to 40 % too stiff). Mesh the curve "
+    "itself more finely instead of using `refine`, and keep degree 2 and the automatic penalty"
+)
+
+
+class Plate(Method):
+    """b(s, σ) = Σ_K ∫ M(s):D²σ - ∫_Σ {M_nn s}[∂n σ] + [∂n s]{M_nn σ} - ω [∂n s][∂n σ].
+
+    Here M(s) = D((1 - ν) D²s + ν Δs I), and Σ has the inner, clamped and symmetry edges.
+    """
+
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        mesh, degree = setting.mesh, setting.degree
+        self.coefficient, self.ratio = setting.material["rigidity"], setting.material["poisson"]
+        deflected = setting.faces(1, "clamped", "simply-supported")
+        sloped = setting.faces(1, "clamped", "symmetry")
+        self.deflected, self.sloped = deflected[..., 0], sloped[..., 0]
+        active = ~mesh.boundary | self.sloped
+        # M_nn² ≤ D M:D²s for every ν, so the trace inequality needs no more than for ν = 0.
+        weights = face_weights(mesh, self.coefficient, active, degree - 2, setting.penalty)
+        self.safe_penalty = weights.safe
+        self.kernel = Kernel(mesh, _MOTIONS, deflected, sloped)
+        self.nodes = shared_nodes(mesh, degree)
+        self.form = Form(
+            mesh,
+            self.nodes.basis,
+            components=1,
+            order=2,
+            stress=self._moments,
+            penalty=weights.penalty[..., None],
+            average=weights.average,
+            data=[Prescribed(c.faces, c.slope) for c in setting.conditions if c.slope is not None],
+            anchors=self.kernel.anchors,
+        )
+        self.space = SharedSpace.continuous(mesh, self.nodes, deflected)
+        values = setting.values("clamped", "simply-supported")
+        if not all(entry.value.is_zero for entry in values):
+            held = HeldNodes(mesh, self.nodes, deflected)
+            lift = held.average(held.sample(values))[self.nodes.labels, 0]
+            self.lift = Field(mesh, self.nodes.basis, lift[:, None]).with_ghosts()
+        automatic = "hct" if degree == 2 else "full"
+        self.smoother_name = automatic if setting.smoother == "auto" else setting.smoother
+        if any(condition.type == "simply-supported" for condition in setting.conditions):
+            supported = Edges(mesh, self.vertices, self.deflected & ~self.sloped)
+            self.notes = [_CURVE] if stands_for_curve(supported, self.vertices) else []
+
+    @cached_property
+    def vertices(self) -> Nodes:
+        return self.nodes.vertices()
+
+    @staticmethod
+    def cost(dim: int, degree: int) -> Cost:
+        unknowns = degree**2 / 2
+        return Cost(unknowns, 50, 2000)
+
+    def build_smoother(self) -> PlateSmoother:
+        return PlateSmoother(
+            self.mesh,
+            self.nodes.basis,
+            self.vertices,
+            self.smoother_name,
+            self.setting.averaging,
+            self.coefficient,
+            self.deflected,
+            self.sloped,
+            self.form.data,
+        )
+
+    def hierarchy(self, form: Form, scope: Scope) -> Hierarchy:
+        m = scope.keep(assemble(form, self.space))
+        return Hierarchy(m, [Level(m, {"ksp_type": "preonly", **factorisation(m.comm.size)})])
+
+    def outputs(self, solution: Field, smoothed: Field) -> Outputs:
+        return plate_outputs(self.form, self.setting.material, solution, smoothed)
+
+    def _moments(self, cells: Selection, hessian: FloatArray) -> FloatArray:
+        rigidity, ratio = self.coefficient[cells], self.ratio[cells]
+        moments = rigidity * (1 - ratio) * hessian
+        if ratio.any():
+            spherical = rigidity * ratio * (hessian[:, 0, 0] + hessian[:, 1, 1])
+            moments[:, 0, 0] += spherical
+            moments[:, 1, 1] += spherical
+        return moments

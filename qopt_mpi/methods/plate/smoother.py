@@ -1,0 +1,181 @@
+"""The smoother from continuous piecewise polynomials into C¹ functions."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from qopt_mpi.arrays import BoolArray, FloatArray, chunks
+from qopt_mpi.fields import Field, Moments
+from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.mesh.nodes import Nodes
+from qopt_mpi.methods.averaging import NodeAverage
+from qopt_mpi.methods.form import Prescribed
+from qopt_mpi.methods.penalty import own_share
+from qopt_mpi.methods.plate.edges import Edges, HeldGradients
+from qopt_mpi.methods.plate.element import SLOPE_STEPS, Step, element, vertex_table
+from qopt_mpi.reference import Basis, face_vertices
+
+
+class PlateSmoother:
+    """E = A + B(Id - A), by the steps of `element`. Building one is collective.
+
+    Args:
+        broken: The basis of σ.
+        rigidity: D by cell, which weights the averages.
+        deflected, sloped: The sides with a given deflection and a given slope, (n_local, 3).
+        slopes: The given slopes.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        broken: Basis,
+        vertices: Nodes,
+        kind: str,
+        averaging: str,
+        rigidity: FloatArray,
+        deflected: BoolArray,
+        sloped: BoolArray,
+        slopes: Sequence[Prescribed],
+    ) -> None:
+        self.mesh, self.broken, self.slopes = mesh, broken, slopes
+        self.element = element(broken.degree, kind)
+        self.basis, self.conserves_moments = self.element.basis, kind != "averaging"
+        self.average = NodeAverage(mesh, vertices, rigidity, averaging)
+        self.held = HeldGradients(Edges(mesh, vertices, deflected), Edges(mesh, vertices, sloped))
+        self.at_vertices = vertex_table(broken)
+        self.tables = {step: self.element.table(step, broken) for step in self.element.steps}
+        # Each side's weight in the slope that the two cells of an edge agree on.
+        share = own_share(mesh, rigidity) * ~sloped
+        self.shares = {step: share for step in self.tables if step in SLOPE_STEPS}
+        if averaging == "first" and "midpoint" in self.shares:
+            own, other = rigidity[:, None], mesh.across(rigidity)
+            first = np.where(own == other, mesh.ids[:, None] <= mesh.across(mesh.ids), own > other)
+            self.shares["midpoint"] = first * ~sloped * 1.0
+
+    def apply(self, field: Field, boundary_values: bool = False) -> Field:
+        mesh, coefficients = self.mesh, field.coefficients[:, 0]
+        gradients, slopes = np.empty((mesh.n_local, 2, 3)), self._slope_arrays(mesh.n_local)
+        for part, cells in self._chunks(mesh.n_local):
+            own = coefficients[part].T
+            reference = (self.at_vertices[3:] @ own).reshape(2, 3, -1)
+            gradients[part] = np.einsum("kvn,kjn->jvn", reference, cells.inverse).transpose(2, 0, 1)
+            for step, values in slopes.items():
+                moments = cells.measure(self.tables[step], own) * cells.steepness
+                values[part] = moments.transpose(2, 0, 1)
+        at_nodes = self.held.release(self.average(gradients))
+        slopes = {s: self._agree(v * self.shares[s][..., None]) for s, v in slopes.items()}
+        if boundary_values:
+            at_nodes[self.held.nodes] += self.held.prescribed(field, self.slopes)
+            edges = self.held.sloped
+            for step, values in slopes.items():
+                points, weights = self.element.edge_rule(step)
+                values[edges.cells, edges.faces] = -edges.sample(self.slopes, points) @ weights.T
+
+        result = np.empty((mesh.n_owned, 1, self.basis.size))
+        for part, cells in self._chunks(mesh.n_owned):
+            own = coefficients[part].T
+            parts = np.zeros((self.element.expand.shape[1], own.shape[1]))
+            parts[:3] = self.at_vertices[:3] @ own
+            physical = at_nodes.T[:, self.average.nodes.labels[part].T]
+            parts[3:9] = np.einsum("jvn,kjn->kvn", physical, cells.spans()).reshape(6, -1)
+            for step, table in self.tables.items():
+                if step in slopes:
+                    wanted = slopes[step][part].transpose(1, 2, 0) / cells.steepness
+                else:
+                    wanted = cells.measure(table, own)
+                missing = wanted - cells.measure(self.element.tables[step], parts)
+                rows, shapes = self._shapes(step, part)
+                parts[rows] += np.einsum("fmbn,fmn->bn", shapes, missing)
+            np.matmul(parts.T, self.element.expand.T, out=result[part, 0])
+        return Field(mesh, self.basis, result)
+
+    def transpose(self, moments: Moments) -> Moments:
+        mesh = self.mesh
+        result = np.empty((mesh.n_owned, self.broken.size))
+        gradients, slopes = np.empty((mesh.n_local, 2, 3)), self._slope_arrays(mesh.n_local)
+        for part, cells in self._chunks(mesh.n_owned):
+            parts = self.element.expand.T @ moments.values[part, 0].T
+            own = np.zeros((self.broken.size, parts.shape[1]))
+            for step, table in reversed(self.tables.items()):
+                rows, shapes = self._shapes(step, part)
+                missing = np.einsum("fmbn,bn->fmn", shapes, parts[rows])
+                parts -= cells.spread(self.element.tables[step], missing)
+                if step in slopes:
+                    slopes[step][part] = (missing / cells.steepness).transpose(2, 0, 1)
+                else:
+                    own += cells.spread(table, missing)
+            physical = np.einsum("kvn,kjn->jvn", parts[3:9].reshape(2, 3, -1), cells.spans())
+            gradients[part] = physical.transpose(2, 0, 1)
+            result[part] = (own + self.at_vertices[:3].T @ parts[:3]).T
+
+        at_nodes = self.held.release(self.average.total(mesh.halo.update(gradients)))
+        gradients = self.average.transpose(at_nodes)
+        for step, values in slopes.items():
+            slopes[step] = self._agree(mesh.halo.update(values)) * self.shares[step][..., None]
+        for part, cells in self._chunks(mesh.n_owned):
+            physical = np.ascontiguousarray(gradients[part].transpose(1, 2, 0))
+            reference = np.einsum("jvn,kjn->kvn", physical, cells.inverse)
+            own = self.at_vertices[3:].T @ reference.reshape(6, -1)
+            for step, values in slopes.items():
+                weights = cells.steepness * values[part].transpose(1, 2, 0)
+                own += cells.spread(self.tables[step], weights)
+            result[part] += own.T
+        return Moments(mesh, self.broken, result[:, None])
+
+    def _chunks(self, count: int) -> Iterator[tuple[slice, "_Cells"]]:
+        for part in chunks(count, self.element.expand.shape[1]):
+            yield part, _Cells(self.mesh, part)
+
+    def _slope_arrays(self, count: int) -> dict[Step, FloatArray]:
+        return {step: np.empty((count, *self.tables[step].shape[1:3])) for step in self.shares}
+
+    def _agree(self, inward: FloatArray) -> FloatArray:
+        """Add up the inward slopes (n_local, 3, m) of both sides, as each side sees the sum."""
+        opposite = self.mesh.opposite
+        other = inward.reshape(-1, inward.shape[2]).take(opposite, axis=0)
+        other[opposite < 0] = 0
+        return np.subtract(inward, other, out=other)
+
+    def _shapes(self, step: Step, part: slice) -> tuple[slice, FloatArray]:
+        mesh = self.mesh
+        if step not in ("values", "slopes"):
+            return self.element.shapes(step, np.empty(0), np.empty(0, bool))
+        boundary = mesh.boundary[part]
+        faces = np.where(boundary, np.arange(3), mesh.opposite[part] % 3)
+        gradients = mesh.gradients[mesh.neighbours[part, :, None], face_vertices(2)[faces]]
+        corners = mesh.corners[part]
+        arms = corners[:, :, None] - corners[:, face_vertices(2)]
+        apexes = 1 + np.einsum("nfed,nfed->fen", gradients, arms)
+        return self.element.shapes(step, np.ascontiguousarray(apexes), boundary.T)
+
+
+class _Cells:
+    """The geometry of a run of n cells.
+
+    Attributes:
+        inverse: ∂λ_k/∂x_j, shape (2, 2, n).
+        steepness: |∇λ_F|, shape (3, 1, n).
+        slants: The reference direction of each edge's slope, shape (2, 3, n).
+    """
+
+    def __init__(self, mesh: Mesh, part: slice) -> None:
+        gradients = mesh.gradients[part].transpose(1, 2, 0)
+        squares = np.einsum("fjn,fjn->fn", gradients, gradients)
+        self.inverse, self.steepness = gradients[1:], np.sqrt(squares)[:, None]
+        self.slants = np.einsum("kjn,fjn->kfn", self.inverse, gradients) / squares
+
+    def spans(self) -> FloatArray:
+        """x_k - x_0, shape (2, 2, n)."""
+        (a, b), (c, d) = self.inverse
+        return np.array([[d, -c], [-b, a]]) / (a * d - b * c)
+
+    def measure(self, table: FloatArray, coefficients: FloatArray) -> FloatArray:
+        """The moments (3 or 1, m, n) that an element's table takes of coefficients (size, n)."""
+        values = (table.reshape(-1, table.shape[3]) @ coefficients).reshape(*table.shape[:3], -1)
+        return values[0] if len(table) == 1 else np.einsum("kfmn,kfn->fmn", values, self.slants)
+
+    def spread(self, table: FloatArray, moments: FloatArray) -> FloatArray:
+        """The transpose of `measure`."""
+        values = moments if len(table) == 1 else moments * self.slants[:, :, None]
+        return table.reshape(-1, table.shape[3]).T @ values.reshape(-1, moments.shape[2])
