@@ -27,11 +27,25 @@ def assemble(form: Form, space: Space) -> PETSc.Mat:
 
 
 def from_rows(rows: sparse.csr_matrix, row_space: Space, column_space: Space) -> PETSc.Mat:
-    """The PETSc matrix with these owned rows, whose column numbers are global."""
+    """The PETSc matrix with these owned rows, whose column numbers are global.
+
+    PETSc works on the arrays as they are, which saves a slow copy row by row.
+    """
+
+    def arrays(block: sparse.csr_matrix) -> tuple[IntArray, IntArray, FloatArray]:
+        starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (block.indptr, block.indices))
+        return starts, columns[: block.nnz], block.data[: block.nnz]
+
     rows.sort_indices()
-    arrays = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+    comm, first = row_space.mesh.comm, column_space.start
     sizes = [(space.size, space.global_size) for space in (row_space, column_space)]
-    return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=row_space.mesh.comm)
+    if comm.size == 1:
+        return PETSc.Mat().createAIJWithArrays(sizes, arrays(rows), comm=comm)
+    last = first + column_space.size
+    far = np.flatnonzero((rows.indices < first) | (rows.indices >= last))
+    starts = np.searchsorted(far, rows.indptr)
+    remote = sparse.csr_matrix((rows.data[far], rows.indices[far], starts), rows.shape)
+    return PETSc.Mat().createAIJWithArrays(sizes, (arrays(rows[:, first:last]), arrays(remote)), comm=comm)
 
 
 def prolongation(coarse: SharedSpace, fine: Space) -> PETSc.Mat:

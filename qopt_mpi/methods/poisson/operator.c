@@ -91,6 +91,11 @@ INLINE void load(const double *x, int count, lanes *u) {
     for (int w = 0; w < count; w++) EACH(i, N) ((double *)(u + i))[w] = x[w * N + i];
 }
 
+/* The arithmetic then hides the wait for memory. */
+INLINE void prefetch(const void *start, int bytes) {
+    for (int at = 0; at < bytes; at += 64) __builtin_prefetch((const char *)start + at, 0, 2);
+}
+
 /* Cholesky factors of the diagonal blocks: rows packed, with inverted diagonal entries. */
 void factorise(int64_t cells, const geometry *g, double theta, double fluxes, lanes *factors) {
     lanes unit[N] = {{0}}, nothing[DIM + 1][N] = {{{0}}}, column[N];
@@ -122,6 +127,7 @@ void sweep(int64_t cells, const geometry *g, const int32_t *opposite, double the
     for (int64_t first = 0; first < cells; first += W, g++) {
         const int count = cells - first < W ? cells - first : W;
         if (x) {
+            prefetch(g + 1, sizeof *g);
             load(x + first * N, count, u);
             for (int w = 0; w < count; w++)
                 for (int f = 0; f <= DIM; f++) {
@@ -133,7 +139,10 @@ void sweep(int64_t cells, const geometry *g, const int32_t *opposite, double the
                     EACH(i, N) ((double *)(beyond[f] + i))[w] = from[order[i]];
                 }
         }
-        if (factors) load(b + first * N, count, r);
+        if (factors) {
+            prefetch(factors, N * (N + 1) / 2 * sizeof *factors);
+            load(b + first * N, count, r);
+        }
         if (x) rows(g, u, beyond, theta, fluxes, out);
         if (factors) {
             EACH(i, N) {
