@@ -24,6 +24,9 @@ from qopt_mpi.output.result import write_result
 from qopt_mpi.parallel import global_sum
 from qopt_mpi.solvers import Outcome, Solver
 
+# No error is asked for below this share of the right side: rounding hides it.
+_FINEST = 1e-14
+
 
 def make_method(case: Case, mesh: Mesh) -> Method:
     """The discrete problem of a case whose values have their shapes."""
@@ -70,7 +73,27 @@ class Discretised:
                 self.mesh.comm, system, size, spec.type, spec.rtol, spec.max_iterations
             ) as solver,
         ):
-            return solver.solve(right_side)
+            outcome = solver.solve(right_side)
+            if form is None and outcome.iterations and not solver.is_direct:
+                return self._tighten(solver, outcome)
+            return outcome
+
+    def _tighten(self, solver: Solver, outcome: Outcome) -> Outcome:
+        """Make the tolerance relative to ‖U‖_η.
+
+        The solver measures against the right side, which boundary values can make far larger:
+        300 K on the boundary would hide an error in a variation of 1 K.
+        """
+        method = self.method
+        if all(c.value.is_zero and (c.slope or c.value).is_zero for c in method.setting.conditions):
+            return outcome
+        work = global_sum(self.mesh.comm, float(self.right_side @ outcome.unknowns))
+        norm = method.form.energy_norm(method.solution(outcome.unknowns))
+        reduction = max(norm / np.sqrt(abs(work) or 1.0), _FINEST / solver.rtol)
+        if reduction > 0.1:
+            return outcome
+        applied = method.space.restrict(method.form.apply(method.space.field(outcome.unknowns)))
+        return solver.correct(outcome, self.right_side - applied, reduction)
 
 
 class Solution:

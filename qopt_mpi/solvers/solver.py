@@ -112,6 +112,14 @@ class Solver(Scope):
             f"{iterations} iterations{advice}"
         )
 
+    def correct(self, outcome: Outcome, residual: FloatArray, reduction: float) -> Outcome:
+        """Improve a solution, by reducing its residual by a further factor."""
+        assert self.ksp is not None
+        self.ksp.setTolerances(rtol=reduction)
+        step = self.solve(residual)
+        unknowns = outcome.unknowns + step.unknowns
+        return Outcome(unknowns, step.name, outcome.iterations + step.iterations)
+
     def _krylov(self, rtol: float) -> Options:
         limits = {"ksp_rtol": rtol, "ksp_atol": 1e-290, "ksp_max_it": self.max_iterations}
         # Another Krylov method may not have our norm.
