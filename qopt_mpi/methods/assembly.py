@@ -27,25 +27,35 @@ def assemble(form: Form, space: Space) -> PETSc.Mat:
 
 
 def from_rows(rows: sparse.csr_matrix, row_space: Space, column_space: Space) -> PETSc.Mat:
-    """The PETSc matrix with these owned rows, whose column numbers are global.
-
-    PETSc works on the arrays as they are, which saves a slow copy row by row.
-    """
-
-    def arrays(block: sparse.csr_matrix) -> tuple[IntArray, IntArray, FloatArray]:
-        starts, columns = (a.astype(PETSc.IntType, copy=False) for a in (block.indptr, block.indices))
-        return starts, columns[: block.nnz], block.data[: block.nnz]
-
+    """The PETSc matrix with these owned rows, whose column numbers are global."""
     rows.sort_indices()
-    comm, first = row_space.mesh.comm, column_space.start
-    sizes = [(space.size, space.global_size) for space in (row_space, column_space)]
-    if comm.size == 1:
-        return PETSc.Mat().createAIJWithArrays(sizes, arrays(rows), comm=comm)
-    last = first + column_space.size
+    if row_space.mesh.comm.size == 1:
+        return from_blocks(rows, rows, row_space, column_space)
+    first, last = column_space.start, column_space.start + column_space.size
     far = np.flatnonzero((rows.indices < first) | (rows.indices >= last))
     starts = np.searchsorted(far, rows.indptr)
     remote = sparse.csr_matrix((rows.data[far], rows.indices[far], starts), rows.shape)
-    return PETSc.Mat().createAIJWithArrays(sizes, (arrays(rows[:, first:last]), arrays(remote)), comm=comm)
+    return from_blocks(rows[:, first:last], remote, row_space, column_space)
+
+
+def from_blocks(
+    own: sparse.csr_matrix, remote: sparse.csr_matrix, row_space: Space, column_space: Space
+) -> PETSc.Mat:
+    """The PETSc matrix with sorted rows of owned and, on several ranks, of other columns.
+
+    PETSc works on the arrays of `own` as they are, which saves a slow copy row by row.
+    """
+
+    def arrays(block: sparse.csr_matrix) -> tuple[IntArray, IntArray, FloatArray]:
+        starts = block.indptr.astype(PETSc.IntType, copy=False)
+        columns = block.indices[: block.nnz].astype(PETSc.IntType, copy=False)
+        return starts, columns, block.data[: block.nnz]
+
+    comm = row_space.mesh.comm
+    sizes = [(space.size, space.global_size) for space in (row_space, column_space)]
+    # PETSc renumbers the other columns in place.
+    csr = arrays(own) if comm.size == 1 else (arrays(own), arrays(remote.copy()))
+    return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
 
 
 def prolongation(coarse: SharedSpace, fine: Space) -> PETSc.Mat:
@@ -92,6 +102,8 @@ def _assemble_broken(form: Form, space: Space) -> PETSc.Mat:
     matrix = PETSc.Mat().createBAIJ(
         (sizes, sizes), m, nnz=(nearby, remote) if mesh.n_owned else 0, comm=mesh.comm
     )
+    # PETSc sets this only on ranks that have rows, and its assembly hangs if the ranks differ.
+    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
     for part in chunks(mesh.n_owned, 2 * m * m):
         rows = block_rows(form, part)
         matrix.setValuesBlockedRCV(columns[part, :1], columns[part], rows.reshape(len(rows), -1))
