@@ -74,7 +74,9 @@ class Discretised:
             ) as solver,
         ):
             outcome = solver.solve(right_side)
-            if form is None and outcome.iterations and not solver.is_direct:
+            # With multipliers, the solver has measured against the solution already.
+            measured = solver.is_direct or outcome.multipliers is not None
+            if form is None and outcome.iterations and not measured:
                 return self._tighten(solver, outcome)
             return outcome
 
@@ -104,6 +106,8 @@ class Solution:
         self.outcome = problem.solve(problem.right_side)
         with problem.watch.phase("output"):
             self.field = self.method.solution(self.outcome.unknowns)
+            if self.outcome.multipliers is not None:
+                self.field = self.method.with_multipliers(self.field, self.outcome.multipliers)
 
     @cached_property
     def smoothed(self) -> Field:

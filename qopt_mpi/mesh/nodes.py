@@ -74,14 +74,17 @@ def shared_nodes(mesh: Mesh, degree: int, joined: BoolArray | None = None) -> No
     return Nodes(basis, labels.reshape(-1, basis.size), count)
 
 
-def connected_parts(mesh: Mesh) -> tuple[IntArray, IntArray]:
-    """Number the parts that are joined through faces. Collective.
+def connected_parts(mesh: Mesh, joined: BoolArray | None = None) -> tuple[IntArray, IntArray]:
+    """Number the parts that are joined through all faces or the `joined` ones. Collective.
 
     Returns:
         The part of each local cell, and the least cell id of each part, ascending.
     """
     cells = np.repeat(np.arange(mesh.n_local, dtype=mesh.neighbours.dtype), mesh.dim + 1)
-    count, local = _components(mesh.n_local, cells, mesh.neighbours.ravel())
+    others = mesh.neighbours.ravel()
+    if joined is not None:
+        others = np.where(joined.ravel(), others, cells)
+    count, local = _components(mesh.n_local, cells, others)
     least = np.empty(count, np.int64)
     descending = np.argsort(mesh.ids, kind="stable")[::-1]
     least[local[descending]] = mesh.ids[descending]

@@ -18,6 +18,7 @@ from qopt_mpi.methods.kernel import Kernel
 from qopt_mpi.methods.smoother import Identity, Smoother
 from qopt_mpi.methods.space import Space
 from qopt_mpi.methods.system import Hierarchy, Scope, System
+from qopt_mpi.methods.two_level import TwoLevel
 
 # Values (k, q, n) of a result at points in owned cells; see `fields` for the two kinds of points.
 Sampled = Callable[[Selection, FloatArray], FloatArray]
@@ -130,7 +131,7 @@ class Method(ABC):
         """The smoother called `smoother_name`."""
 
     @abstractmethod
-    def hierarchy(self, form: Form, scope: Scope) -> Hierarchy:
+    def hierarchy(self, form: Form, scope: Scope) -> Hierarchy | TwoLevel:
         """The multigrid for `self.form`, or for its norm."""
 
     @abstractmethod
@@ -159,6 +160,10 @@ class Method(ABC):
         if self.lift is not None:
             moments.values[...] -= self.form.apply(self.lift).values
         return self.space.restrict(moments)
+
+    def with_multipliers(self, solution: Field, multipliers: FloatArray) -> Field:
+        """U, together with the further unknowns that its hierarchy's constraint has brought."""
+        return solution
 
     def solution(self, unknowns: FloatArray) -> Field:
         """U with ghosts and boundary values, and with no mean free motion."""

@@ -3,9 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from petsc4py import PETSc
+
+if TYPE_CHECKING:
+    from qopt_mpi.methods.two_level import TwoLevel
 
 Handle = TypeVar("Handle", bound=PETSc.Object)
 Options = Mapping[str, str | int | float]
@@ -61,7 +64,7 @@ class System:
     dim: int
     symmetric: bool
     matrix: Callable[[Scope], PETSc.Mat]
-    hierarchy: Callable[[Scope], Hierarchy]
+    hierarchy: Callable[[Scope], "Hierarchy | TwoLevel"]
     safe_penalty: float | None = None
 
 

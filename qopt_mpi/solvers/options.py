@@ -37,3 +37,16 @@ def defaults(options: Options) -> Iterator[None]:
     finally:
         for name in ours:
             database.delValue(name)
+
+
+@contextmanager
+def without(name: str) -> Iterator[None]:
+    """Take an option out of the database for the duration of the block."""
+    database = PETSc.Options()
+    value = database.getString(name) if database.hasName(name) else None
+    database.delValue(name)
+    try:
+        yield
+    finally:
+        if value is not None:
+            database.setValue(name, value)

@@ -1,9 +1,10 @@
 """Setting up one KSP: multigrid, or a factorisation. All collective."""
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from qopt_mpi.methods.system import Hierarchy, Options, Scope, factorisation
-from qopt_mpi.solvers.options import defaults, prefixed
+from qopt_mpi.solvers.options import defaults, prefixed, without
 
 
 def krylov(symmetric: bool) -> Options:
@@ -65,6 +66,19 @@ def multigrid(hierarchy: Hierarchy, options: Options, scope: Scope, prefix: str 
         name = smoother.getOptionsPrefix().removeprefix(prefix)
         all_options |= prefixed(name, {"ksp_norm_type": "none", **level.options})
     _set_up(ksp, all_options, scope)
+    return ksp
+
+
+def shell(context: object, size: int, comm: MPI.Comm, options: Options, scope: Scope) -> PETSc.KSP:
+    """A Krylov method whose matrix and preconditioner are the context's `mult` and `apply`."""
+    matrix = scope.keep(PETSc.Mat().createPython(((size, None),) * 2, context, comm))
+    matrix.setUp()
+    ksp = _create(matrix, matrix, scope, "")
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(context)
+    # Here "-pc_type mg" means our own cycle, so PETSc must not act on it.
+    with without("pc_type"):
+        _set_up(ksp, options, scope)
     return ksp
 
 

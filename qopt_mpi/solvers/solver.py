@@ -10,10 +10,13 @@ from petsc4py import PETSc
 
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.errors import InputError, SolverError
-from qopt_mpi.methods.system import Options, Scope, System
+from qopt_mpi.methods.system import Hierarchy, Options, Scope, System
+from qopt_mpi.methods.two_level import TwoLevel
 from qopt_mpi.parallel import global_max, global_sum
 from qopt_mpi.solvers import recipes
 from qopt_mpi.solvers.options import user_has
+from qopt_mpi.solvers.saddle import GMRES, Saddle
+from qopt_mpi.solvers.sweeps import Sweeps
 
 _LOG = logging.getLogger(__name__)
 _REASONS = {
@@ -28,11 +31,16 @@ _MAX_ITERATIONS = 10_000
 
 @dataclass(frozen=True)
 class Outcome:
-    """The owned part of a solution, and how it was found."""
+    """The owned part of a solution, and how it was found.
+
+    Attributes:
+        multipliers: The owned unknowns of a constraint, if the solver has used one.
+    """
 
     unknowns: FloatArray
     name: str
     iterations: int
+    multipliers: FloatArray | None = None
 
 
 class Solver(Scope):
@@ -63,6 +71,7 @@ class Solver(Scope):
         self.is_direct = kind == "direct" or (reused and self.may_factor)
         self.max_iterations = max_iterations or (_PATIENCE if self.may_factor else _MAX_ITERATIONS)
         self.ksp: PETSc.KSP | None = None
+        self._cycle: Sweeps | Saddle | None = None
         if hasattr(PETSc, "garbage_cleanup"):
             self.callback(PETSc.garbage_cleanup, comm)
         self._objects = self.enter_context(Scope())
@@ -84,7 +93,7 @@ class Solver(Scope):
                     recipes.scalar(system.matrix(scope), scope), options, scope
                 )
             else:
-                self.ksp = recipes.multigrid(system.hierarchy(scope), options, scope)
+                self.ksp = self._multilevel(system.hierarchy(scope), options, scope)
         except PETSc.Error as error:
             raise _explained(error) from error
         self.ksp.setMonitor(
@@ -97,14 +106,16 @@ class Solver(Scope):
         if self.ksp is None:
             return Outcome(np.empty(0), "none", 0)
         unknowns, reason = self._run(self.ksp, right_side)
-        name = f"{self.ksp.getType()}+{self.ksp.getPC().getType()}"
+        name = f"{self.ksp.getType()}+{'mg' if self._cycle else self.ksp.getPC().getType()}"
         iterations = self.ksp.getIterationNumber()
         if reason > 0:
-            return Outcome(unknowns, "direct" if self.is_direct else name, iterations)
+            multipliers = unknowns[self.size :] if isinstance(self._cycle, Saddle) else None
+            name = "direct" if self.is_direct else name
+            return Outcome(unknowns[: self.size], name, iterations, multipliers)
         if self.may_factor and not self.is_direct:
             _LOG.info("multigrid has not converged in %d iterations: solving directly", iterations)
             self._objects.close()
-            self.ksp, self.is_direct = None, True
+            self.ksp, self._cycle, self.is_direct = None, None, True
             return self.solve(right_side)
         advice = "" if self.is_direct else '; try [solver] type = "direct", or a larger rtol'
         raise SolverError(
@@ -120,29 +131,46 @@ class Solver(Scope):
         unknowns = outcome.unknowns + step.unknowns
         return Outcome(unknowns, step.name, outcome.iterations + step.iterations)
 
-    def _krylov(self, rtol: float) -> Options:
+    def _multilevel(
+        self, levels: Hierarchy | TwoLevel, options: Options, scope: Scope
+    ) -> PETSc.KSP:
+        if isinstance(levels, Hierarchy):
+            return recipes.multigrid(levels, options, scope)
+        if levels.constraint is None:
+            self._cycle = Sweeps(levels, scope)
+            return recipes.shell(self._cycle, self.size, self.comm, options, scope)
+        self._cycle = saddle = Saddle(levels, scope)
+        size = self.size + len(levels.constraint.compliance)
+        ksp = recipes.shell(saddle, size, self.comm, self._krylov(self.rtol, GMRES), scope)
+        ksp.setConvergenceTest(saddle.converged)
+        return ksp
+
+    def _krylov(self, rtol: float, method: Options | None = None) -> Options:
         limits = {"ksp_rtol": rtol, "ksp_atol": 1e-290, "ksp_max_it": self.max_iterations}
         # Another Krylov method may not have our norm.
-        return (
-            limits if user_has("ksp_type") else {**recipes.krylov(self.system.symmetric), **limits}
-        )
+        method = method or recipes.krylov(self.system.symmetric)
+        return limits if user_has("ksp_type") else {**method, **limits}
 
     def _run(self, ksp: PETSc.KSP, right_side: FloatArray) -> tuple[FloatArray, int]:
         largest = global_max(self.comm, np.abs(right_side).max(initial=0.0))
         if not math.isfinite(largest):
             raise InputError("the load or the boundary values are too large for double precision")
-        if largest == 0:
-            return np.zeros(self.size), PETSc.KSP.ConvergedReason.CONVERGED_ATOL
         with Scope() as scope:
             solution, load = map(scope.keep, ksp.getOperators()[0].createVecs())
+            # With a constraint, the boundary values may still give the multipliers a load.
+            if largest == 0 and not isinstance(self._cycle, Saddle):
+                return np.zeros(self.size), PETSc.KSP.ConvergedReason.CONVERGED_ATOL
             # A system with more unknowns than the method's has those last, with no load.
             load.set(0)
             load.array[: self.size] = right_side
             try:
-                ksp.solve(load, solution)
+                if self._cycle is None:
+                    ksp.solve(load, solution)
+                else:
+                    self._cycle.solve(ksp, load, solution)
             except PETSc.Error as error:
                 raise _explained(error) from error
-            unknowns = solution.array[: self.size].copy()
+            unknowns = solution.array.copy()
         if global_max(self.comm, int(not np.isfinite(unknowns).all())):
             return unknowns, min(_REASONS, key=lambda code: "NAN" not in _REASONS[code])
         return unknowns, ksp.getConvergedReason()
@@ -156,7 +184,9 @@ class Solver(Scope):
         noise = np.random.default_rng(self.comm.rank).standard_normal(self.size)
         with Scope() as scope:
             try:
-                ksp = recipes.multigrid(self.system.hierarchy(scope), options, scope, "definite_")
+                levels = self.system.hierarchy(scope)
+                assert isinstance(levels, Hierarchy)
+                ksp = recipes.multigrid(levels, options, scope, "definite_")
                 definite = self._run(ksp, noise)[1] > 0
             except (PETSc.Error, SolverError):
                 definite = False

@@ -12,9 +12,6 @@ from qopt_mpi.methods.kernel import Motions
 from qopt_mpi.methods.space import apply_to_rows
 from qopt_mpi.reference import Basis, lagrange
 
-# A material with λ above this multiple of μ counts as nearly incompressible.
-INCOMPRESSIBLE = 10.0
-
 _ADVICE = "Add a [[boundary]] entry that prevents this motion, or balance the load."
 
 

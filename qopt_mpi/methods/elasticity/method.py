@@ -3,19 +3,18 @@
 from dataclasses import replace
 from math import comb
 
-import numpy as np
-
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.fields import Field, Moments
 from qopt_mpi.mesh.nodes import shared_nodes
 from qopt_mpi.methods.elasticity.divergence import DivergenceSmoother
 from qopt_mpi.methods.elasticity.material import (
-    INCOMPRESSIBLE,
     Hooke,
     divergence,
     divergence_transposed,
     rigid_motions,
 )
+from qopt_mpi.methods.elasticity.multigrid import elastic_levels
+from qopt_mpi.methods.elasticity.pressure import STIFF, Pressure
 from qopt_mpi.methods.elasticity.results import Displacement, elastic_outputs
 from qopt_mpi.methods.elasticity.spaces import CrouzeixRaviart, EvenDegree, OddDegree
 from qopt_mpi.methods.form import Form
@@ -23,12 +22,14 @@ from qopt_mpi.methods.kernel import Kernel
 from qopt_mpi.methods.method import Cost, Method, Outputs, Setting
 from qopt_mpi.methods.nodal_smoother import NodalSmoother
 from qopt_mpi.methods.penalty import harmonic_mean
-from qopt_mpi.methods.system import Hierarchy, Scope, Level, factorisation
-from qopt_mpi.methods.assembly import assemble
+from qopt_mpi.methods.system import Scope
+from qopt_mpi.methods.two_level import TwoLevel
 from qopt_mpi.parallel import global_max
 
 # Of 0.5 to 30 this η gave the least L² error, for small and large λ alike.
 _PENALTY = 2.0
+# With λ above this multiple of μ, the automatic smoother conserves the divergence.
+_INCOMPRESSIBLE = 10.0
 
 
 class Elasticity(Method):
@@ -62,12 +63,11 @@ class Elasticity(Method):
             self.space = EvenDegree(mesh, self.nodes, essential, self.kernel)
         if not all(entry.value.is_zero for entry in data):
             self.lift = self.space.lift(data)
-        ratio = global_max(mesh.comm, (self.law.lame / mu).max(initial=0.0))
-        # ν = 5/11 gives λ = 10μ but for rounding, which depends on the units.
-        self.is_incompressible = ratio > INCOMPRESSIBLE * (1 + 1e-12)
+        self.ratio = global_max(mesh.comm, (self.law.lame / mu).max(initial=0.0))
         self.smoother_name = setting.smoother
         if setting.smoother == "auto":
-            self.smoother_name = "divergence" if self.is_incompressible and degree == 1 else "full"
+            conserving = degree == 1 and self.ratio > _INCOMPRESSIBLE
+            self.smoother_name = "divergence" if conserving else "full"
 
     @staticmethod
     def cost(dim: int, degree: int) -> Cost:
@@ -88,9 +88,17 @@ class Elasticity(Method):
         )
         return DivergenceSmoother(nodal) if conserving else nodal
 
-    def hierarchy(self, form: Form, scope: Scope) -> Hierarchy:
-        matrix = scope.keep(assemble(form, self.space))
-        return Hierarchy(matrix, [Level(matrix, {"ksp_type": "preonly", **factorisation(self.mesh.comm.size)})])
+    def hierarchy(self, form: Form, scope: Scope) -> TwoLevel:
+        if self.ratio <= STIFF:
+            return elastic_levels(form, self.space, self.nodes, self.kernel, scope)
+        pressure = Pressure(form, self.law, self.space, self.lift if form is self.form else None)
+        levels = elastic_levels(pressure.soft, self.space, self.nodes, self.kernel, scope)
+        return replace(levels, constraint=pressure.constraint(scope))
+
+    def with_multipliers(self, solution: Field, multipliers: FloatArray) -> Displacement:
+        pressure = Pressure(self.form, self.law, self.space, self.lift)
+        volumetric = pressure.volumetric(solution, multipliers)
+        return Displacement(solution.mesh, solution.basis, solution.coefficients, volumetric)
 
     def outputs(self, solution: Field, smoothed: Field) -> Outputs:
         return elastic_outputs(solution, self._volumetric(solution), self.setting.material)

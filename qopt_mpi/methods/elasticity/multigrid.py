@@ -1,0 +1,113 @@
+"""From Crouzeix-Raviart to continuous P_1, and from there algebraically. All collective."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from qopt_mpi.arrays import BoolArray, FloatArray
+from qopt_mpi.mesh.nodes import Nodes
+from qopt_mpi.methods.assembly import assemble, from_rows, padded_rows
+from qopt_mpi.methods.elasticity.material import Hooke
+from qopt_mpi.methods.elasticity.matrices import linear_rows
+from qopt_mpi.methods.elasticity.spaces import CrouzeixRaviart, EvenDegree
+from qopt_mpi.methods.form import Form
+from qopt_mpi.methods.kernel import Kernel
+from qopt_mpi.methods.nodal_smoother import HeldNodes
+from qopt_mpi.methods.space import SharedSpace
+from qopt_mpi.methods.system import Level, Options, Scope, algebraic_multigrid
+from qopt_mpi.methods.triangles import Rows, Triangles
+from qopt_mpi.methods.two_level import TwoLevel
+from qopt_mpi.parallel import global_max, global_min
+
+_AGGREGATION: Options = {
+    "ksp_type": "preonly",
+    "pc_type": "gamg",
+    "pc_gamg_coarse_eq_limit": 500,
+    # A sweep would divide by zero where an aggregate is too small for all rigid motions.
+    "mg_levels_pc_type": "jacobi",
+}
+_BY_COMPONENT: Options = {
+    "ksp_type": "preonly",
+    "pc_hypre_boomeramg_no_CF": "true",
+    "pc_hypre_boomeramg_agg_nl": 1,
+    "pc_hypre_boomeramg_agg_num_paths": 2,
+}
+# Beyond this ratio of the largest μ to the least, the stiffer parts rotate almost freely.
+_CONTRAST = 10.0
+
+
+def elastic_levels(
+    form: Form, space: CrouzeixRaviart, nodes: Nodes, kernel: Kernel, scope: Scope
+) -> TwoLevel:
+    """The matrix of a form with moderate λ, and its coarse spaces."""
+    mesh = form.mesh
+    vertices = nodes if nodes.basis.degree == 1 else nodes.vertices()
+    fixed = HeldNodes(mesh, vertices, space.essential).fixed
+    # Algebraic multigrid wants all components of a vertex, so those of a roller stay, uncoupled.
+    whole = np.broadcast_to(np.einsum("vc->v", ~fixed)[:, None], fixed.shape)
+    coarse = SharedSpace(mesh, vertices.basis, vertices.labels, ~whole)
+    held = fixed[vertices.labels].swapaxes(1, 2) if (fixed & whole).any() else None
+    levels = []
+    if coarse.global_size:
+        matrix = scope.keep(linear_rows(form, coarse, held).matrix(coarse))
+        inclusion = _prolongation(coarse, space, space.from_vertices, held)
+        options = _algebraic(matrix, coarse, kernel, _is_like_laplace(form, space.essential), scope)
+        levels.append(Level(matrix, options, scope.keep(inclusion)))
+    if space.basis.degree == 1:
+        return TwoLevel(Triangles(linear_rows(form, space), space, scope), levels)
+    with Scope() as temporary:
+        fine = temporary.keep(assemble(form, space))
+        if isinstance(space, EvenDegree) and coarse.global_size:
+            # Cell functions with slowly varying factors nearly add up to a continuous function.
+            # The difference has little energy, and so needs a coarse space of its own.
+            table = np.vstack([-space.bubble[:, None] * space.basis.nodes, np.full(3, 1 / 3)])
+            differences = scope.keep(_prolongation(coarse, space, table, None))
+            matrix = scope.keep(fine.ptap(differences))
+            levels.append(
+                Level(matrix, _algebraic(matrix, coarse, kernel, True, scope), differences)
+            )
+        return TwoLevel(Triangles(Rows.of(fine), space, scope), levels)
+
+
+def _is_like_laplace(form: Form, essential: BoolArray) -> bool:
+    """Whether no face is free and no region much stiffer, so that nothing can rotate cheaply."""
+    assert isinstance(form.stress, Hooke)
+    mesh, mu = form.mesh, form.stress.mu
+    free = global_max(mesh.comm, int(not essential[mesh.boundary].any(axis=1).all()))
+    least = global_min(mesh.comm, mu.min(initial=np.inf))
+    return not free and global_max(mesh.comm, mu.max(initial=0.0)) <= _CONTRAST * least
+
+
+def _algebraic(
+    matrix: PETSc.Mat, space: SharedSpace, kernel: Kernel, like_laplace: bool, scope: Scope
+) -> Options:
+    """BoomerAMG on each component where that will do; else aggregation with rigid motions."""
+    mesh, dim = space.mesh, space.mesh.dim
+    matrix.setBlockSize(dim)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    if like_laplace and PETSc.Sys.hasExternalPackage("hypre"):
+        return {**algebraic_multigrid(), **_BY_COMPONENT}
+    cells, vertices = np.divmod(space.places()[::dim], dim * (dim + 1))
+    parts = kernel.parts[cells]
+    points = (mesh.corners[cells, vertices] - kernel.centres[parts]) / kernel.radii[parts, None]
+    affine = kernel.motions.affine
+    modes = [scope.keep(matrix.createVecRight()) for _ in affine]
+    for number, (mode, motion) in enumerate(zip(modes, affine, strict=True)):
+        mode.array[:] = (motion[:, 0] + points @ motion[:, 1:].T).ravel()
+        for earlier in modes[:number]:
+            mode.axpy(-mode.dot(earlier), earlier)
+        mode.normalize()
+    matrix.setNearNullSpace(scope.keep(PETSc.NullSpace().create(vectors=modes, comm=matrix.comm)))
+    return _AGGREGATION
+
+
+def _prolongation(
+    coarse: SharedSpace, fine: SharedSpace, table: FloatArray, held: BoolArray | None
+) -> PETSc.Mat:
+    """The map whose `table` (m, dim + 1) takes vertex values to a cell's unknowns."""
+    table = np.where(np.abs(table) < 1e-13, 0.0, table)
+    order = np.argsort(table == 0, axis=1, kind="stable")[:, : (table != 0).sum(axis=1).max()]
+    numbers = coarse.numbers if held is None else np.where(held, -1, coarse.numbers)
+    row, shape = np.divmod(fine.places(), len(table))
+    columns = numbers.take(row[:, None] * table.shape[1] + order.take(shape, axis=0))
+    values = np.take_along_axis(table, order, 1).take(shape, axis=0)
+    return from_rows(padded_rows(columns, values, coarse.global_size), fine, coarse)

@@ -1,0 +1,153 @@
+"""GMRES on the saddle point that a stiff constraint gives. All collective.
+
+    A u + Bᵀ p = f + Bᵀ C⁻¹ g,        B u - C p = -g.
+
+The preconditioner is block triangular: a cycle of `Sweeps` for u, then a diagonal for p. It acts
+from the left, so GMRES sees an estimate of the error, which is weighted to resemble its energy.
+The first equation is taken times M⁻¹, which saves half a product with A.
+"""
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from qopt_mpi.arrays import FloatArray
+from qopt_mpi.methods.system import Options, Scope
+from qopt_mpi.methods.two_level import TwoLevel
+from qopt_mpi.parallel import global_sum
+from qopt_mpi.solvers.sweeps import Sweeps
+
+_REASON = PETSc.KSP.ConvergedReason
+
+# Rounding hides an error below this share of the first.
+_FINEST = 1e-13
+
+GMRES: Options = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_pc_side": "left"}
+
+
+class Saddle:
+    """The context of the matrix and of its preconditioner. Vectors hold the owned u, then p."""
+
+    def __init__(self, levels: TwoLevel, scope: Scope) -> None:
+        assert levels.constraint is not None
+        self.constraint, self.triangles = levels.constraint, levels.triangles
+        self.sweeps, self.b = Sweeps(levels, scope), self.constraint.matrix
+        self.comm, self.size = self.b.comm.tompi4py(), self.b.getLocalSize()[1]
+        self.u, self.p = map(scope.keep, self.b.createVecs())
+        self.first, self.second, self.third = (scope.keep(self.u.duplicate()) for _ in "123")
+        self.weights, self.p_weights = np.ones(self.size), np.sqrt(self.constraint.schur)
+        self.enclosed = self._enclosed()
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        given, result, size = x.array_r, y.array_w, self.size
+        np.divide(given[:size], self.weights, out=self.u.array)
+        np.divide(given[size:], self.p_weights, out=self.p.array)
+        self.triangles.above(self.u, self.first)
+        self.b.multTransposeAdd(self.p, self.first, self.first)
+        self.triangles.forward(self.first, self.second)
+        np.add(self.u.array_r, self.second.array_r, out=result[:size])
+        result[size:] = -self.constraint.compliance * self.p.array_r
+        self.b.mult(self.u, self.p)
+        result[size:] += self.p.array_r
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        given, result, size = x.array_r, y.array_w, self.size
+        self.first.array[:] = given[:size]
+        self._finish_cycle()
+        np.multiply(self.u.array_r, self.weights, out=result[:size])
+        self.b.mult(self.u, self.p)
+        result[size:] = self._schur_inverse(self.p.array_r - given[size:]) * self.p_weights
+
+    def solve(self, ksp: PETSc.KSP, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Solve for a load that is zero in p's rows, overwriting it."""
+        constraint, size = self.constraint, self.size
+        self.p.array[:] = constraint.offset / constraint.compliance
+        self.third.array[:] = load.array_r[:size]
+        self.b.multTransposeAdd(self.p, self.third, self.third)
+        force = self.third.array_r.copy()
+        self.triangles.forward(self.third, self.first)
+        load.array[:size], load.array[size:] = self.first.array_r, -constraint.offset
+        self._finish_cycle()
+        guess, roots = self.u.array_r.copy(), np.sqrt(self.triangles.diagonal.array_r)
+        energy, square = self._dot(force, guess), self._dot(roots * guess, roots * guess)
+        self.weights = roots * (math.sqrt(energy / square) if energy > 0 else 1.0)
+        self.force, self.share = force, None
+        ksp.solve(load, solution)
+        u, p = self._unweighted(solution)
+        solution.array[:size], solution.array[size:] = u, p
+        if energy > 0 and not global_sum(self.comm, int(constraint.offset.any())):
+            solution.array[:size] += self._defect(u, p) / energy * guess
+
+    def converged(self, ksp: PETSc.KSP, step: int, norm: float) -> int:
+        """Go on until the error is small against the solution's energy.
+
+        A pressure can bear nearly all of the load, and then hides a far smaller displacement.
+        """
+        rtol, atol, _, limit = ksp.getTolerances()
+        if step == 0:
+            self.start = norm
+        if not math.isfinite(norm):
+            return _REASON.DIVERGED_BREAKDOWN
+        if self.share is None and step and norm <= max(rtol, 1e-6) * self.start:
+            with Scope() as scope:
+                current = scope.keep(ksp.getSolution().duplicate())
+                u, p = self._unweighted(ksp.buildSolution(current))
+            self.share = min(self._norm(u, p) / self.start, 1.0)
+        if norm <= max(atol, max(rtol * (self.share or 0.0), _FINEST) * self.start):
+            return _REASON.CONVERGED_RTOL
+        return _REASON.DIVERGED_MAX_IT if step >= limit else 0
+
+    def _norm(self, u: FloatArray, p: FloatArray) -> float:
+        if self.constraint.norm is not None:
+            return self.constraint.norm(u, p)
+        return math.sqrt(self._energy(u) + self._dot(p, self.constraint.compliance * p))
+
+    def _energy(self, u: FloatArray) -> float:
+        """uᵀ A u."""
+        self.u.array[:] = u
+        self.triangles.above(self.u, self.first)
+        self.triangles.middle(self.u, self.second)
+        self.second.axpy(2, self.first)
+        return max(float(self.second.dot(self.u)), 0.0)
+
+    def _defect(self, u: FloatArray, p: FloatArray) -> float:
+        """The residual tested with the solution: the error of f·u, to second order."""
+        energy = self._energy(u)
+        self.b.mult(self.u, self.p)
+        coupling = self._dot(p, 2 * self.p.array_r - self.constraint.compliance * p)
+        return self._dot(self.force, u) - energy - coupling
+
+    def _unweighted(self, x: PETSc.Vec) -> tuple[FloatArray, FloatArray]:
+        return x.array_r[: self.size] / self.weights, x.array_r[self.size :] / self.p_weights
+
+    def _finish_cycle(self) -> None:
+        """From the forward sweep in `first` to the cycle's result in `u`."""
+        self.sweeps.apply(None, self.first, self.second)
+        self.triangles.backward(self.second, self.u)
+
+    def _enclosed(self) -> FloatArray:
+        """For each region, what the inverse of the diagonal lacks on its constant."""
+        constraint = self.constraint
+        self.p.array[:] = constraint.constant
+        self.b.multTranspose(self.p, self.third)
+        self.triangles.forward(self.third, self.first)
+        self._finish_cycle()
+        self.b.mult(self.u, self.p)
+        true = abs(self._by_region(self.p.array_r))
+        true += self._by_region(constraint.compliance * constraint.constant)
+        assumed = self._by_region(constraint.schur * constraint.constant)
+        return np.maximum(1 / true - 1 / assumed, 0)
+
+    def _schur_inverse(self, residual: FloatArray) -> FloatArray:
+        constraint = self.constraint
+        means = (self.enclosed * self._by_region(residual)).take(constraint.regions)
+        return residual / constraint.schur + means * constraint.constant
+
+    def _by_region(self, values: FloatArray) -> FloatArray:
+        constraint = self.constraint
+        sums = np.bincount(constraint.regions, constraint.constant * values, constraint.n_regions)
+        return np.asarray(global_sum(self.comm, sums.astype(float)))
+
+    def _dot(self, left: FloatArray, right: FloatArray) -> float:
+        return float(global_sum(self.comm, float(left @ right)))

@@ -1,0 +1,68 @@
+"""A forward sweep, coarse corrections and a backward sweep, at the price of two products with A.
+
+In the notation of `Triangles`, with N = A - M and Q the sum of the coarse corrections, the cycle
+is M⁻ᵀ (W + Nᵀ Q N) M⁻¹. As in Eisenstat's trick, CG iterates on M⁻¹ A M⁻ᵀ, which takes just the
+two sweeps, and is preconditioned by the factor in the middle. All collective.
+"""
+
+import math
+
+from petsc4py import PETSc
+
+from qopt_mpi.methods.system import Level, Scope
+from qopt_mpi.methods.two_level import TwoLevel
+from qopt_mpi.solvers import recipes
+
+
+class _Correction:
+    """P A⁻¹ Pᵀ of one coarse space."""
+
+    def __init__(self, level: Level, scope: Scope, prefix: str) -> None:
+        assert level.prolongation is not None
+        self.prolongation: PETSc.Mat = level.prolongation
+        self.solution, self.residual = map(scope.keep, level.matrix.createVecs())
+        # PETSc's thresholds are absolute, and would depend on the units.
+        level.matrix.getDiagonal(self.residual)
+        self.scale = 1 / self.residual.max()[1]
+        level.matrix.scale(self.scale)
+        self.prolongation.scale(math.sqrt(self.scale))
+        self.ksp = recipes.plain(level.matrix, level.options, scope, prefix)
+
+    def add(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+        self.prolongation.multTranspose(residual, self.residual)
+        self.ksp.solve(self.residual, self.solution)
+        self.prolongation.multAdd(self.solution, correction, correction)
+
+
+class Sweeps:
+    """The context of the matrix M⁻¹ A M⁻ᵀ and of its preconditioner."""
+
+    def __init__(self, levels: TwoLevel, scope: Scope) -> None:
+        self.triangles = levels.triangles
+        self.corrections = [
+            _Correction(level, scope, "mg_coarse_" + (f"{number}_" if number else ""))
+            for number, level in enumerate(levels.coarse)
+        ]
+        self.first, self.second = (scope.keep(self.triangles.diagonal.duplicate()) for _ in "12")
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.triangles.backward(x, self.first)
+        self.triangles.middle(self.first, self.second)
+        self.second.aypx(-1, x)
+        self.triangles.forward(self.second, y)
+        y.axpy(1, self.first)
+
+    def apply(self, _: PETSc.PC | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.triangles.above(x, self.first)
+        self.second.set(0)
+        for correction in self.corrections:
+            correction.add(self.first, self.second)
+        self.triangles.below(self.second, y)
+        self.triangles.middle(x, self.first)
+        y.axpy(1, self.first)
+
+    def solve(self, ksp: PETSc.KSP, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Solve A x = load, overwriting the load."""
+        self.triangles.forward(load, solution)
+        ksp.solve(solution, load)
+        self.triangles.backward(load, solution)
