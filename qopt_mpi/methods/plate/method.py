@@ -1,5 +1,6 @@
 """C⁰ interior penalty on continuous P_p."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,17 +9,19 @@ from qopt_mpi.arrays import FloatArray
 from qopt_mpi.fields import Field
 from qopt_mpi.mesh.mesh import Selection
 from qopt_mpi.mesh.nodes import Nodes, shared_nodes
-from qopt_mpi.methods.assembly import assemble
 from qopt_mpi.methods.form import Form, Prescribed
 from qopt_mpi.methods.kernel import Kernel, Motions
 from qopt_mpi.methods.method import Cost, Method, Outputs, Setting
 from qopt_mpi.methods.nodal_smoother import HeldNodes
 from qopt_mpi.methods.penalty import face_weights
 from qopt_mpi.methods.plate.edges import Edges, stands_for_curve
+from qopt_mpi.methods.plate.matrix import plate_matrix
+from qopt_mpi.methods.plate.multigrid import spline_levels
 from qopt_mpi.methods.plate.outputs import plate_outputs
 from qopt_mpi.methods.plate.smoother import PlateSmoother
+from qopt_mpi.methods.plate.summed import Summed
 from qopt_mpi.methods.space import SharedSpace
-from qopt_mpi.methods.system import Hierarchy, Level, Scope, factorisation
+from qopt_mpi.methods.system import Hierarchy, Scope, System
 
 _MOTIONS = Motions(
     np.eye(3)[:, None],
@@ -96,12 +99,22 @@ class Plate(Method):
             self.form.data,
         )
 
+    def system(self, form: Form | None = None) -> System:
+        chosen = form or self.form
+        return replace(super().system(form), matrix=lambda s: self._matrix(chosen).assembled(s))
+
     def hierarchy(self, form: Form, scope: Scope) -> Hierarchy:
-        m = scope.keep(assemble(form, self.space))
-        return Hierarchy(m, [Level(m, {"ksp_type": "preonly", **factorisation(m.comm.size)})])
+        # A factorisation among the levels would hide from CG that the form is indefinite.
+        stable = self.safe_penalty is None or form.average is None
+        matrix = self._matrix(form if stable else form.norm())
+        levels = spline_levels(matrix, form, self.space, self.vertices, self.coefficient, scope)
+        return Hierarchy(levels[0].matrix if stable else self._matrix(form).operator(scope), levels)
 
     def outputs(self, solution: Field, smoothed: Field) -> Outputs:
         return plate_outputs(self.form, self.setting.material, solution, smoothed)
+
+    def _matrix(self, form: Form) -> Summed:
+        return plate_matrix(form, self.space, self.coefficient, self.ratio)
 
     def _moments(self, cells: Selection, hessian: FloatArray) -> FloatArray:
         rigidity, ratio = self.coefficient[cells], self.ratio[cells]
