@@ -153,9 +153,13 @@ class Method(ABC):
             self.safe_penalty if chosen.average is not None and chosen.is_symmetric else None,
         )
 
+    def smoothed_load(self, load: Moments) -> Moments:
+        """σ ↦ <f, Eσ> on the broken polynomials."""
+        return self.smoother.transpose(load)
+
     def right_side(self, load: Moments) -> FloatArray:
         """<f, Eσ> and the terms of the boundary values, for the owned basis functions σ."""
-        moments = self.smoother.transpose(load)
+        moments = self.smoothed_load(load)
         self.form.add_boundary_load(moments)
         if self.lift is not None:
             moments.values[...] -= self.form.apply(self.lift).values

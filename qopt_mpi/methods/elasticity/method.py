@@ -3,20 +3,23 @@
 from dataclasses import replace
 from math import comb
 
+import numpy as np
+
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.fields import Field, Moments
+from qopt_mpi.loads.batches import cell_batches
 from qopt_mpi.mesh.nodes import shared_nodes
 from qopt_mpi.methods.elasticity.divergence import DivergenceSmoother
 from qopt_mpi.methods.elasticity.material import (
     Hooke,
     divergence,
-    divergence_transposed,
     rigid_motions,
 )
 from qopt_mpi.methods.elasticity.multigrid import elastic_levels
 from qopt_mpi.methods.elasticity.pressure import STIFF, Pressure
 from qopt_mpi.methods.elasticity.results import Displacement, elastic_outputs
 from qopt_mpi.methods.elasticity.spaces import CrouzeixRaviart, EvenDegree, OddDegree
+from qopt_mpi.methods.faces import face_batches
 from qopt_mpi.methods.form import Form
 from qopt_mpi.methods.kernel import Kernel
 from qopt_mpi.methods.method import Cost, Method, Outputs, Setting
@@ -103,20 +106,37 @@ class Elasticity(Method):
     def outputs(self, solution: Field, smoothed: Field) -> Outputs:
         return elastic_outputs(solution, self._volumetric(solution), self.setting.material)
 
+    def smoothed_load(self, load: Moments) -> Moments:
+        moments = super().smoothed_load(load)
+        # Kept for the reactions, which would otherwise smooth the load a second time.
+        self._on_supports = self.space.on_supports(moments)
+        return moments
+
     def balance(self, solution: Field, load: Moments) -> FloatArray:
         """The residual of the equations that the boundary conditions have replaced."""
-        mesh, volumetric = self.mesh, self._volumetric(solution)
-        shear = replace(self.form, stress=Hooke(self.law.mu, 0 * self.law.lame))
-        known = self.smoother.transpose(load)
-        shear.add_boundary_load(known)
-        weights = volumetric.coefficients[mesh.owned, 0] @ volumetric.basis.mass
-        weights *= mesh.volumes[mesh.owned, None]
-        residual = divergence_transposed(mesh, self.form.basis, weights)
-        residual.values[...] += shear.apply(solution).values - known.values
-        reactions = self.space.on_supports(residual)
+        internal = self.space.on_supports(self._forces(solution))
         if isinstance(self.smoother, NodalSmoother | DivergenceSmoother):
-            reactions -= self.smoother.held_load(load)
-        return reactions
+            internal -= self.smoother.held_load(load)
+        return internal - self._on_supports
+
+    def _forces(self, solution: Field) -> Moments:
+        """σ ↦ b(U, σ), with U - g in the penalty, on the cells near the supports."""
+        mesh, form, near = self.mesh, self.form, self.space.near_supports()
+        forces = Moments.zero(mesh, form.basis, mesh.dim)
+        volumetric, shear = self._volumetric(solution), Hooke(self.law.mu, 0 * self.law.lame)
+        identity = np.eye(mesh.dim)[..., None, None]
+        for batch in cell_batches(
+            mesh, form.basis, 2 * form.basis.degree - 2, np.flatnonzero(near)
+        ):
+            stress = shear(batch.cells, solution.evaluate(batch.cells, batch.points, 1))
+            stress += identity * volumetric.evaluate(batch.cells, batch.points)
+            forces.add(batch.cells, batch.points, stress * batch.weights)
+        sides = np.broadcast_to(near[:, None], (mesh.n_owned, mesh.dim + 1))
+        for faces in face_batches(mesh, sides, 2 * form.basis.degree + 4):
+            misfit = form.jump(solution, faces) - form.prescribed(faces)
+            side = faces.first
+            forces.add(side.cells, side.points, form.weight(faces) * misfit * faces.weights)
+        return forces
 
     def _volumetric(self, solution: Field) -> Field:
         """λ div U, with ghosts."""

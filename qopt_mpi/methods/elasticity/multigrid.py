@@ -22,12 +22,16 @@ _AGGREGATION: Options = {
     "ksp_type": "preonly",
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 500,
+    # Aggregates must not reach across a large jump in the material.
+    "pc_gamg_threshold": 0.01,
     # A sweep would divide by zero where an aggregate is too small for all rigid motions.
     "mg_levels_pc_type": "jacobi",
 }
 _BY_COMPONENT: Options = {
     "ksp_type": "preonly",
     "pc_hypre_boomeramg_no_CF": "true",
+    "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
+    "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
     "pc_hypre_boomeramg_agg_nl": 1,
     "pc_hypre_boomeramg_agg_num_paths": 2,
 }

@@ -20,7 +20,7 @@ from qopt_mpi.methods.two_level import Constraint
 from qopt_mpi.parallel import global_sum
 
 # With λ above this multiple of μ, GMRES with a pressure is faster than CG without.
-STIFF = 10.0
+STIFF = 4.5
 # The multiple of μ that then stays in the displacement's block.
 _KEPT = 0.0
 _KAPPA = 2.0

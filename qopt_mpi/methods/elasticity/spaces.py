@@ -18,7 +18,7 @@ from qopt_mpi.methods.faces import Side, face_batches
 from qopt_mpi.methods.form import Prescribed, prescribed_values
 from qopt_mpi.methods.kernel import Kernel
 from qopt_mpi.methods.nodal_smoother import HeldNodes
-from qopt_mpi.methods.space import SharedSpace, apply_to_rows
+from qopt_mpi.methods.space import SharedSpace
 from qopt_mpi.parallel import global_sum, together
 from qopt_mpi.reference import Basis, on_face, simplex_rule
 
@@ -61,8 +61,12 @@ class CrouzeixRaviart(SharedSpace, ABC):
     def on_supports(self, functional: Moments) -> FloatArray:
         """Its value at the lift of 1, shared among the essential sides; (n_owned, dim + 1, c).
 
-        Only cells that touch an essential face matter. Collective.
+        Only the cells `near_supports` matter. Collective.
         """
+
+    def near_supports(self) -> BoolArray:
+        """The owned cells where the lift need not vanish."""
+        return np.asarray(np.einsum("nfc->n", self.essential[self.mesh.owned]))
 
     def _data_moments(self, data: Sequence[Prescribed]) -> Iterator[tuple[Side, FloatArray]]:
         """Owned essential sides, and the Legendre means of the data there; shape (n, c, p)."""
@@ -104,7 +108,9 @@ class OddDegree(CrouzeixRaviart):
     def on_supports(self, functional: Moments) -> FloatArray:
         mesh = self.mesh
         means = self.shapes[:, :: self.basis.degree][:, : mesh.dim + 1]
-        return apply_to_rows(means.T, functional.values).swapaxes(1, 2) * self.essential[mesh.owned]
+        cells, totals = np.flatnonzero(self.near_supports()), np.zeros(self.essential.shape)
+        totals[cells] = (functional.values[cells] @ means).swapaxes(1, 2) * self.essential[cells]
+        return totals[mesh.owned]
 
 
 class EvenDegree(CrouzeixRaviart):
@@ -154,6 +160,9 @@ class EvenDegree(CrouzeixRaviart):
         totals = np.zeros(self.essential.shape)
         totals[held.cells, held.faces] = held.transpose(at_nodes).sum(axis=2)
         return totals[mesh.owned]
+
+    def near_supports(self) -> BoolArray:
+        return np.asarray(self.held.fixed[self.held.nodes.labels[self.mesh.owned]].any(axis=(1, 2)))
 
 
 @cache
