@@ -18,15 +18,14 @@ def balance_report(
     method: Method,
     solution: Field,
     loads: Sequence[tuple[LoadSpec, Load]],
-    moments: Moments,
+    moments: Moments | None,
 ) -> dict[str, Any]:
     """The totals by face tag, by `where` entry and for "all", and the load that they balance.
 
     A flux counts loads on outer faces as part of what passes through the boundary. A reaction
     is that of the supports alone, and is given for held boundaries only.
     """
-    inflow = method.balance(solution, moments)
-    if inflow is None:
+    if moments is None or (inflow := method.balance(solution, moments)) is None:
         return {}
     mesh, vector = method.mesh, method.form.components > 1
     is_flux = case.problem == "poisson"

@@ -44,11 +44,13 @@ class Discretised:
             self.probes = locate(mesh, case.output.probes, "output.probes")
         with watch.phase("load", "integrating the loads"):
             self.loads = make_loads(case, method.form)
-            self.moments = Moments.zero(mesh, method.smoother.basis, method.form.components)
+            moments = Moments.zero(mesh, method.smoother.basis, method.form.components)
             for _, load in self.loads:
-                load.add_to(self.moments)
-            imbalance = method.kernel.balance(self.moments)
-            self.right_side = method.right_side(self.moments)
+                load.add_to(moments)
+            imbalance = method.kernel.balance(moments)
+            self.right_side = method.right_side(moments)
+        # They are large, and only reactions need them again.
+        self.moments = moments if method.supports else None
         self.notes = list(method.notes)
         if floating := np.count_nonzero(method.kernel.counts):
             parts = len(method.kernel.counts)

@@ -31,11 +31,13 @@ class Motions:
         affine: Shape (n_motions, c, 1 + dim): the constant, then the factors of x.
         names: What to call each in a message.
         advice: How to hold a part or balance its load.
+        slack: The square of the relative movement of held faces that still counts as none.
     """
 
     affine: FloatArray
     names: Sequence[str]
     advice: str
+    slack: float = _FREE
 
 
 class Kernel:
@@ -58,7 +60,7 @@ class Kernel:
         self.centres, self.radii = self._frames()
         gram = self._held(values, 0) + (0 if slopes is None else self._held(slopes, 1))
         eigenvalues, vectors = np.linalg.eigh(gram)
-        free = eigenvalues <= _FREE * eigenvalues[:, -1:]
+        free = eigenvalues <= motions.slack * eigenvalues[:, -1:]
         self.counts: IntArray = free.sum(axis=1)
         self.combinations = vectors * free[:, None]
         self.anchors: Anchors | None = None

@@ -59,6 +59,7 @@ class System:
         matrix: Builds the assembled matrix.
         hierarchy: Builds the multigrid.
         safe_penalty: If the user's penalty may leave the matrix indefinite, a safe one.
+        refinements: The steps of iterative refinement that rounding in its factors calls for.
     """
 
     dim: int
@@ -66,6 +67,7 @@ class System:
     matrix: Callable[[Scope], PETSc.Mat]
     hierarchy: Callable[[Scope], "Hierarchy | TwoLevel"]
     safe_penalty: float | None = None
+    refinements: int = 0
 
 
 def chebyshev(steps: int, bound: float | None = None, fraction: float = 0.1) -> Options:

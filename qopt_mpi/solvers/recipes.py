@@ -25,9 +25,14 @@ def plain(matrix: PETSc.Mat, options: Options, scope: Scope, prefix: str = "") -
     return ksp
 
 
-def direct(matrix: PETSc.Mat, symmetric: bool, scope: Scope, prefix: str = "") -> PETSc.KSP:
-    """Cholesky or LU."""
+def direct(
+    matrix: PETSc.Mat, symmetric: bool, scope: Scope, prefix: str = "", refinements: int = 0
+) -> PETSc.KSP:
+    """Cholesky or LU, with so many steps of iterative refinement."""
     options = {"ksp_type": "preonly", **factorisation(matrix.comm.size, symmetric)}
+    if refinements:
+        steps = {"ksp_type": "richardson", "ksp_max_it": 1 + refinements, "ksp_norm_type": "none"}
+        options |= steps | {"ksp_convergence_test": "skip"}
     return plain(scalar(matrix, scope), options, scope, prefix)
 
 

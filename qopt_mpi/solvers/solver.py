@@ -70,6 +70,7 @@ class Solver(Scope):
         self.may_factor = kind == "auto" and small and not chosen
         self.is_direct = kind == "direct" or (reused and self.may_factor)
         self.max_iterations = max_iterations or (_PATIENCE if self.may_factor else _MAX_ITERATIONS)
+        self.refinements = 0 if reused else system.refinements
         self.ksp: PETSc.KSP | None = None
         self._cycle: Sweeps | Saddle | None = None
         if hasattr(PETSc, "garbage_cleanup"):
@@ -87,7 +88,9 @@ class Solver(Scope):
         options = self._krylov(self.rtol if system.symmetric else max(self.rtol / 100, 1e-13))
         try:
             if self.is_direct:
-                self.ksp = recipes.direct(system.matrix(scope), system.symmetric, scope)
+                self.ksp = recipes.direct(
+                    system.matrix(scope), system.symmetric, scope, refinements=self.refinements
+                )
             elif user_has("pc_type") and PETSc.Options().getString("pc_type") != "mg":
                 self.ksp = recipes.plain(
                     recipes.scalar(system.matrix(scope), scope), options, scope

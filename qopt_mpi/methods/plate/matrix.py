@@ -8,6 +8,7 @@ A *side* orders its cell's nodes by the coordinates (λ_F, λ_b), where b is the
 Derivatives along these coordinates then have the same tables on all sides.
 """
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -16,7 +17,8 @@ from scipy import sparse
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact
 from qopt_mpi.methods.blocks import cell_blocks
 from qopt_mpi.methods.form import Form
-from qopt_mpi.methods.plate.summed import Summed
+from qopt_mpi.methods.plate.rows import Product, row_runs, stack
+from qopt_mpi.methods.plate.summed import Numbering, Summed
 from qopt_mpi.methods.space import SharedSpace
 from qopt_mpi.reference import Basis, face_vertices, on_face, simplex_rule
 
@@ -26,59 +28,81 @@ _OWN = [(i, j) for i in _SLOPE for j in _SLOPE + _MOMENT]
 _CROSS = [(i, j) for i in range(5) for j in range(5) if i in _SLOPE or j in _SLOPE]
 
 
-def local_numbers(space: SharedSpace) -> tuple[IntArray, IntArray]:
+def local_numbers(space: SharedSpace) -> tuple[IntArray, Numbering]:
     """Number the unknowns of all local cells, the owned ones first.
 
     Returns:
-        For each node of each cell its local number, or their count if it is fixed; and the global
-        number of each local one.
+        The local number of each cell's nodes, or their count for a fixed one; and the numbering.
     """
     index, numbers = space.owned_index[:, 0].copy(), space.numbers[:, 0]
     ghost = (index == space.size) & (numbers >= 0)
     remote, inverse = np.unique(numbers[ghost], return_inverse=True)
     index[numbers < 0], index[ghost] = space.size + len(remote), space.size + inverse
-    return index, np.concatenate([np.arange(space.start, space.start + space.size), remote])
+    local = np.concatenate([np.arange(space.start, space.start + space.size), remote])
+    return index, Numbering(space.mesh.comm, local, space.size)
 
 
-def plate_matrix(form: Form, space: SharedSpace, rigidity: FloatArray, ratio: FloatArray) -> Summed:
+def plate_matrix(
+    form: Form, rigidity: FloatArray, ratio: FloatArray, index: IntArray, numbering: Numbering
+) -> Summed:
     """The terms of the owned cells, and of the edges whose first side is in one."""
-    mesh, m = form.mesh, form.basis.size
-    index, numbers = local_numbers(space)
-    count = len(numbers)
-    sides, tensor = _Sides(form, rigidity, ratio), _tensor(form.basis)
-    own, pattern, starts = _layout(form.basis)
+    mesh, m, count = form.mesh, form.basis.size, len(numbering.numbers)
+    sides, tensor, product = _Sides(form, rigidity, ratio), _tensor(form.basis), Product()
+    pattern, starts = _layout(form.basis)
     far = _side_order(form.basis)[:, form.basis.degree + 1 :]
     beyond = index.take(far.ravel(), axis=1).reshape(-1, far.shape[1])
-    places = np.arange(index.size + 1, dtype=index.dtype)
-    by_row = sparse.csc_matrix(
-        (np.ones(index.size, bool), index.ravel(), places), (count + 1, index.size)
-    ).tocsr()
+    places = (
+        np.ones(index.size, bool),
+        index.ravel(),
+        np.arange(index.size + 1, dtype=index.dtype),
+    )
+    by_row = sparse.csc_matrix(places, (count + 1, index.size)).tocsr()
+    del places
 
     def rows(run: slice) -> sparse.csr_matrix:
         picks = by_row[run]
-        at, node = np.divmod(picks.indices, m)
+        at = picks.indices // m
         rank, distinct = compact(at)
         cells = np.empty(distinct, np.intp)
         cells[rank] = at
+        others = beyond.take(mesh.opposite[cells], axis=0).reshape(distinct, -1)
+        nodes = np.hstack([index[cells], others])
+        fixed = nodes == count
+        # Columns counted from the least keep SciPy's work arrays short.
+        least = int(nodes.min())
+        nodes = np.where(fixed, 0, nodes - least)
         values = np.empty((distinct, len(pattern)))
-        columns = np.empty(values.shape, index.dtype)
         for part in chunks(distinct, 32):
-            chosen, block = cells[part], values[part]
-            np.matmul(sides.products(chosen).T, tensor, out=block)
-            owned = chosen[chosen < mesh.n_owned]
-            if len(owned):
-                block[: len(owned), own] += cell_blocks(form, owned).reshape(len(owned), -1)
-            others = beyond.take(mesh.opposite[chosen], axis=0).reshape(len(chosen), -1)
-            np.hstack([index[chosen], others]).take(pattern, axis=1, out=columns[part], mode="clip")
-        # The product leaves out sums that are zero.
-        fixed = np.flatnonzero(columns == count)
-        values.ravel()[fixed] = columns.ravel()[fixed] = 0
-        ends = np.append((np.arange(distinct)[:, None] * len(pattern) + starts), values.size)
-        pieces = sparse.csr_matrix((values.ravel(), columns.ravel(), ends), (distinct * m, count))
-        summing = (np.ones(len(at)), rank * m + node, picks.indptr)
-        return sparse.csr_matrix(summing, (picks.shape[0], distinct * m)) @ pieces
+            np.matmul(sides.products(cells[part]).T, tensor, out=values[part])
+        if form.anchors is not None:
+            _add_springs(form, cells, values)
+        held = np.unique(np.flatnonzero(fixed) // fixed.shape[1])
+        values[held] *= ~fixed[held][:, pattern]  # The product leaves out sums that are zero.
+        ends = np.append(np.arange(distinct)[:, None] * len(pattern) + starts, values.size)
+        arrays = (values.ravel(), nodes.take(pattern, axis=1).ravel(), ends.astype(index.dtype))
+        pieces = sparse.csr_matrix(arrays, (distinct * m, int(nodes.max()) + 1))
+        summing = (np.ones(len(at)), (rank - at) * m + picks.indices, picks.indptr)
+        summing = sparse.csr_matrix(summing, (picks.shape[0], distinct * m))
+        result = product(summing, pieces, 4 * m)
+        result.resize(picks.shape[0], count)
+        result.indices += least
+        return result
 
-    return Summed.from_runs(mesh.comm, numbers, space.size, rows)
+    return Summed(
+        numbering, *stack(count, len(index) * len(pattern), map(rows, row_runs(count, 48)))
+    )
+
+
+def _add_springs(form: Form, cells: IntArray, values: FloatArray) -> None:
+    """Add the anchors to the entries of these cells."""
+    assert form.anchors is not None
+    rows = np.flatnonzero(np.isin(cells, form.anchors.cells))
+    if len(rows):
+        springs = cell_blocks(form, cells[rows]) - cell_blocks(
+            replace(form, anchors=None), cells[rows]
+        )
+        own = np.flatnonzero(_layout(form.basis)[0] < form.basis.size)
+        values[rows[:, None], own] += springs.reshape(len(rows), -1)
 
 
 class _Sides:
@@ -99,19 +123,26 @@ class _Sides:
         mine = np.zeros(mesh.n_local * 3 + 1, bool)
         mine[: 3 * mesh.n_owned] = mesh.first_sides().ravel()
         self.lengths = mesh.diameters * (mine[:-1].reshape(-1, 3) | mine[mesh.opposite])
-        self.penalty = form.penalty[..., 0]
+        self.penalty, self.rigidity, self.ratio = form.penalty[..., 0], rigidity, ratio
 
     def products(self, cells: IntArray) -> FloatArray:
         """The factors of the rows of `_tensor`, for n cells; shape (n_rows, n)."""
         own = self.numbers.take(3 * cells + np.arange(3)[:, None], axis=1)
         other = self.numbers.take(self.mesh.opposite[cells].T, axis=1)
         scaled, penalty = own * self.lengths[cells].T, self.penalty[cells].T
-        result = np.empty((len(_OWN) + len(_CROSS), 3, len(cells)))
+        result = np.empty((len(_OWN) + len(_CROSS) + 6, 3, len(cells)))
         pairs = [(i, j, own) for i, j in _OWN] + [(i, j, other) for i, j in _CROSS]
-        for row, (i, j, second) in zip(result, pairs, strict=True):
+        for row, (i, j, second) in zip(result, pairs, strict=False):
             np.multiply(scaled[i], second[j], out=row)
             if i in _SLOPE and j in _SLOPE:
                 row *= penalty
+        # In the cell, D²s : D²σ and Δs Δσ each have two factors ∇λ_a · ∇λ_b.
+        mesh, ratio = self.mesh, self.ratio[cells]
+        jacobians = mesh.jacobians(cells)
+        metric = np.einsum("kjn,kjn->kn", jacobians[[0, 0, 1]], jacobians[[0, 1, 1]])
+        weight = self.rigidity[cells] * mesh.volumes[cells] * (cells < mesh.n_owned)
+        for rows, share in ((result[-6:-3], 1 - ratio), (result[-3:], ratio)):
+            np.multiply(metric[:, None], metric * (weight * share), out=rows)
         return result.reshape(-1, len(cells))
 
 
@@ -130,15 +161,15 @@ def _entries(basis: Basis) -> BoolArray:
 
 
 @cache
-def _layout(basis: Basis) -> tuple[IntArray, IntArray, IntArray]:
-    """Among a cell's entries: those of its own block, the column of each, and where rows start."""
+def _layout(basis: Basis) -> tuple[IntArray, IntArray]:
+    """The column of each of a cell's entries, and where its rows start."""
     rows, columns = np.nonzero(_entries(basis))
-    return np.flatnonzero(columns < basis.size), columns, np.searchsorted(rows, range(basis.size))
+    return columns, np.searchsorted(rows, range(basis.size))
 
 
 @cache
 def _tensor(basis: Basis) -> FloatArray:
-    """The edge terms in a cell's entries, for each product and edge."""
+    """A cell's entries for each product: those of the edges, then those of the cell."""
     m, shared, order = basis.size, basis.degree + 1, _side_order(basis)
     points, weights = simplex_rule(1, 2 * basis.degree - 2)
     # On edge 1 the coordinates (λ_F, λ_b) are those of the reference cell.
@@ -156,4 +187,12 @@ def _tensor(basis: Basis) -> FloatArray:
         tensor[:, face, nodes[:, None], nodes] = square
         columns = m + face * far + np.arange(far)
         tensor[len(own) :, face, nodes[shared:, None], columns] = cross[:, shared:, shared:]
-    return np.ascontiguousarray(tensor[:, :, entries].reshape(3 * len(square), -1))
+    points, weights = basis.rule(2 * basis.degree - 4)
+    second = basis.tabulate(points, 2)
+    products = np.einsum("rqi,q,sqj->rsij", second, weights, second).reshape(2, 2, 2, 2, m, m)
+    inside = np.zeros((2, 3, 3, *entries.shape))
+    for a, b, c, d in np.ndindex(2, 2, 2, 2):
+        inside[0, a + c, b + d, :, :m] += products[a, b, c, d]
+        inside[1, a + b, c + d, :, :m] += products[a, b, c, d]
+    rows = [each.reshape(-1, *entries.shape)[:, entries] for each in (tensor, inside)]
+    return np.ascontiguousarray(np.concatenate(rows))

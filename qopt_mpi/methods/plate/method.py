@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+from petsc4py import PETSc
 
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.fields import Field
@@ -15,9 +16,10 @@ from qopt_mpi.methods.method import Cost, Method, Outputs, Setting
 from qopt_mpi.methods.nodal_smoother import HeldNodes
 from qopt_mpi.methods.penalty import face_weights
 from qopt_mpi.methods.plate.edges import Edges, stands_for_curve
-from qopt_mpi.methods.plate.matrix import plate_matrix
+from qopt_mpi.methods.plate.matrix import local_numbers, plate_matrix
 from qopt_mpi.methods.plate.multigrid import spline_levels
 from qopt_mpi.methods.plate.outputs import plate_outputs
+from qopt_mpi.methods.plate.overlay import overlay
 from qopt_mpi.methods.plate.smoother import PlateSmoother
 from qopt_mpi.methods.plate.summed import Summed
 from qopt_mpi.methods.space import SharedSpace
@@ -27,6 +29,7 @@ _MOTIONS = Motions(
     np.eye(3)[:, None],
     ["moving up or down", "tilting about the y axis", "tilting about the x axis"],
     "Clamp an edge, support edges that do not lie on one line, or balance the load.",
+    slack=1e-8,  # A straight support with rounded coordinates is still a hinge.
 )
 _CURVE = (
     "a simply supported edge seems to stand for a curve. Polygons that are held exactly tend to "
@@ -40,6 +43,8 @@ class Plate(Method):
 
     Here M(s) = D((1 - ν) D²s + ν Δs I), and Σ has the inner, clamped and symmetry edges.
     """
+
+    supports = ()
 
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
@@ -100,21 +105,25 @@ class Plate(Method):
         )
 
     def system(self, form: Form | None = None) -> System:
-        chosen = form or self.form
-        return replace(super().system(form), matrix=lambda s: self._matrix(chosen).assembled(s))
+        def matrix(scope: Scope) -> PETSc.Mat:
+            return self._matrix(form or self.form).assembled(scope)
+
+        return replace(super().system(form), matrix=matrix, refinements=2)
 
     def hierarchy(self, form: Form, scope: Scope) -> Hierarchy:
         # A factorisation among the levels would hide from CG that the form is indefinite.
         stable = self.safe_penalty is None or form.average is None
         matrix = self._matrix(form if stable else form.norm())
-        levels = spline_levels(matrix, form, self.space, self.vertices, self.coefficient, scope)
+        index, numbering = local_numbers(self.space)
+        unknowns, marks = overlay(form, self.vertices, self.coefficient, index, numbering.numbers)
+        levels = spline_levels(matrix, unknowns, marks, self.setting.degree, scope)
         return Hierarchy(levels[0].matrix if stable else self._matrix(form).operator(scope), levels)
 
     def outputs(self, solution: Field, smoothed: Field) -> Outputs:
         return plate_outputs(self.form, self.setting.material, solution, smoothed)
 
     def _matrix(self, form: Form) -> Summed:
-        return plate_matrix(form, self.space, self.coefficient, self.ratio)
+        return plate_matrix(form, self.coefficient, self.ratio, *local_numbers(self.space))
 
     def _moments(self, cells: Selection, hessian: FloatArray) -> FloatArray:
         rigidity, ratio = self.coefficient[cells], self.ratio[cells]

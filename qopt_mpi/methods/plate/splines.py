@@ -97,7 +97,7 @@ def coarsen(fine: Unknowns, chosen: BoolArray) -> tuple[sparse.csr_matrix, Unkno
 
 
 def number(comm: MPI.Comm, unknowns: Unknowns) -> tuple[BoolArray, IntArray]:
-    """Which unknowns, sorted by key, no lower rank has; and the global number of each. Collective."""
+    """Which unknowns, sorted by key, no lower rank has; and their global numbers. Collective."""
     keys, points = unknowns.keys, unknowns.points
     sources, offered = _offer(comm, points, 1.0, points, keys)
     places, common = _find(keys, offered)

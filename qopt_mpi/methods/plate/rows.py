@@ -1,0 +1,111 @@
+"""Sparse matrices that are built a run of rows at a time, to bound the memory. Rank-local."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from scipy import sparse
+
+from qopt_mpi.arrays import FloatArray
+
+try:
+    from scipy.sparse._sparsetools import csr_matmat
+except ImportError:
+    csr_matmat = None
+
+_RUN_ROWS = 4096
+# A row sum this small, relative to the row, is rounding error.
+_ROUNDING = 1e-13
+
+
+def row_runs(count: int, most: int) -> Iterator[slice]:
+    """Cut the rows into at most so many runs: each costs SciPy work arrays as long as a row."""
+    step = max(_RUN_ROWS, count // most + 1)
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+class Product:
+    """Multiplies sparse matrices into arrays that the next product overwrites.
+
+    SciPy's own product first counts its entries, which is a third of its time, and takes fresh
+    memory for them. Here a bound will do, since pages that are never written cost nothing.
+    """
+
+    def __init__(self) -> None:
+        self.columns, self.values = np.empty(0, np.int32), np.empty(0)
+
+    def __call__(
+        self, left: sparse.csr_matrix, right: sparse.csr_matrix, longest: int
+    ) -> sparse.csr_matrix:
+        """The product, with unsorted columns. No row of `right` is longer than `longest`."""
+        shape = left.shape[0], right.shape[1]
+        bound = min(left.nnz * longest, shape[0] * shape[1])
+        narrow = left.indices.dtype == right.indices.dtype == np.int32 and bound < 2**28
+        if csr_matmat is None or not narrow:
+            return left @ right
+        if bound > len(self.values):
+            room = bound * 5 // 4
+            self.columns, self.values = np.empty(room, np.int32), np.empty(room)
+        starts = np.empty(shape[0] + 1, np.int32)
+        factors = [
+            array for each in (left, right) for array in (each.indptr, each.indices, each.data)
+        ]
+        csr_matmat(*shape, *factors, starts, self.columns, self.values)
+        # The constructor would copy these views.
+        result = sparse.csr_matrix(shape)
+        result.indptr, result.indices = starts, self.columns[: starts[-1]]
+        result.data = self.values[: starts[-1]]
+        return result
+
+
+def stack(
+    count: int, room: int, blocks: Iterable[sparse.csr_matrix]
+) -> tuple[sparse.csr_matrix, FloatArray]:
+    """The square matrix with these rows, made exact on constants; and its absolute row sums.
+
+    `room` is a generous guess of its entries.
+    """
+    starts, sizes, first, filled = np.zeros(count + 1, np.int64), np.empty(count), 0, 0
+    columns, values = np.empty(room, np.int32), np.empty(room)
+    for block in blocks:
+        stop, end = first + block.shape[0], filled + block.nnz
+        sizes[first:stop] = _keep_constants(block, first)
+        starts[first + 1 : stop + 1] = block.indptr[1:] + np.int64(filled)
+        if end > len(values):
+            room = 3 * end * count // (2 * stop)
+            columns, values = _grown(columns[:filled], room), _grown(values[:filled], room)
+        columns[filled:end], values[filled:end] = block.indices, block.data
+        first, filled = stop, end
+    columns.resize(filled, refcheck=False)
+    values.resize(filled, refcheck=False)
+    return sparse.csr_matrix((values, columns, starts), (count, count)), sizes
+
+
+def _grown(array: np.ndarray, length: int) -> np.ndarray:
+    grown = np.empty(length, array.dtype)
+    grown[: len(array)] = array
+    return grown
+
+
+def _keep_constants(rows: sparse.csr_matrix, first: int) -> FloatArray:
+    """Make row sums that should be zero exactly so, in place; return the absolute row sums.
+
+    On a regular mesh all rows round alike. Their sums then act as an elastic foundation, whose
+    share of the energy grows like h⁻⁴. Entries on a common binary grid add up without error.
+    """
+    lengths, (sizes, excess) = np.diff(rows.indptr), np.zeros((2, rows.shape[0]))
+    filled = np.flatnonzero(lengths)
+    for start in range(0, len(filled), 2048):
+        part = filled[start : start + 2048]
+        span = slice(rows.indptr[part[0]], rows.indptr[part[-1] + 1])
+        values, starts = rows.data[span], rows.indptr[part] - span.start
+        size = sizes[part] = np.add.reduceat(np.abs(values), starts)
+        grid = np.ldexp(1.5, np.frexp(size)[1] + 1)
+        grid = grid.max() if grid.max() <= 8 * grid.min() else np.repeat(grid, lengths[part])
+        values += grid
+        values -= grid
+        sums = np.add.reduceat(values, starts)
+        excess[part] = sums * (np.abs(sums) <= _ROUNDING * size)
+    wrong = np.flatnonzero(excess)
+    if len(wrong):
+        rows[wrong, first + wrong] = rows.diagonal(first)[wrong] - excess[wrong]
+    return sizes
