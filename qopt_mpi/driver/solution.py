@@ -14,6 +14,7 @@ from qopt_mpi.driver.probes import sample
 from qopt_mpi.driver.problems import method_of
 from qopt_mpi.driver.setting import make_setting
 from qopt_mpi.driver.stopwatch import Stopwatch
+from qopt_mpi.errors import SolverError
 from qopt_mpi.fields import Field, Moments
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.search import locate
@@ -79,8 +80,35 @@ class Discretised:
             # With multipliers, the solver has measured against the solution already.
             measured = solver.is_direct or outcome.multipliers is not None
             if form is None and outcome.iterations and not measured:
-                return self._tighten(solver, outcome)
-            return outcome
+                outcome = self._tighten(solver, outcome)
+            return self._polish(solver, outcome) if form is None else outcome
+
+    def _polish(self, solver: Solver, outcome: Outcome) -> Outcome:
+        """Remove what rounding in the matrix has left, if that is far above the tolerance."""
+        comm, wanted = self.mesh.comm, max(solver.rtol, 1e-12)
+        work = abs(global_sum(comm, float(self.right_side @ outcome.unknowns)))
+        error = share = min(self.method.rounding(outcome.unknowns, work), 1.0) if work else 0.0
+        for _ in range(8):
+            if error <= 30 * wanted:
+                break
+            # A correction is off by the same share as the solution was.
+            reduction = min(max(wanted / error, share), 0.01)
+            residual, before = self._residual(outcome), outcome.unknowns
+            outcome = solver.correct(outcome, residual, reduction)
+            change = abs(global_sum(comm, float(residual @ (outcome.unknowns - before))))
+            error = np.sqrt(change / work) * max(reduction, share)
+        if error > max(30 * wanted, 1e-4):
+            raise SolverError(
+                "rounding spoils the solution: use a coarser mesh or a smaller contrast in stiffness"
+            )
+        return outcome
+
+    def _residual(self, outcome: Outcome) -> FloatArray:
+        """By quadrature, which takes differences first and so rounds less than a matrix."""
+        space = self.method.space
+        return self.right_side - space.restrict(
+            self.method.form.apply(space.field(outcome.unknowns))
+        )
 
     def _tighten(self, solver: Solver, outcome: Outcome) -> Outcome:
         """Make the tolerance relative to ‖U‖_η.
@@ -96,8 +124,7 @@ class Discretised:
         reduction = max(norm / np.sqrt(abs(work) or 1.0), _FINEST / solver.rtol)
         if reduction > 0.1:
             return outcome
-        applied = method.space.restrict(method.form.apply(method.space.field(outcome.unknowns)))
-        return solver.correct(outcome, self.right_side - applied, reduction)
+        return solver.correct(outcome, self._residual(outcome), reduction)
 
 
 class Solution:

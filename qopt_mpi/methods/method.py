@@ -165,6 +165,10 @@ class Method(ABC):
             moments.values[...] -= self.form.apply(self.lift).values
         return self.space.restrict(moments)
 
+    def rounding(self, unknowns: FloatArray, work: float) -> float:
+        """The share of a solution's work that rounding in the matrix changes, if it matters."""
+        return 0.0
+
     def with_multipliers(self, solution: Field, multipliers: FloatArray) -> Field:
         """U, together with the further unknowns that its hierarchy's constraint has brought."""
         return solution

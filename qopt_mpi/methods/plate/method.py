@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from qopt_mpi.arrays import FloatArray
+from qopt_mpi.arrays import FloatArray, chunks
 from qopt_mpi.fields import Field
 from qopt_mpi.mesh.mesh import Selection
 from qopt_mpi.mesh.nodes import Nodes, shared_nodes
@@ -24,6 +24,7 @@ from qopt_mpi.methods.plate.smoother import PlateSmoother
 from qopt_mpi.methods.plate.summed import Summed
 from qopt_mpi.methods.space import SharedSpace
 from qopt_mpi.methods.system import Hierarchy, Scope, System
+from qopt_mpi.parallel import global_sum
 
 _MOTIONS = Motions(
     np.eye(3)[:, None],
@@ -44,6 +45,7 @@ class Plate(Method):
     Here M(s) = D((1 - ν) D²s + ν Δs I), and Σ has the inner, clamped and symmetry edges.
     """
 
+    space: SharedSpace
     supports = ()
 
     def __init__(self, setting: Setting) -> None:
@@ -118,6 +120,18 @@ class Plate(Method):
         unknowns, marks = overlay(form, self.vertices, self.coefficient, index, numbering.numbers)
         levels = spline_levels(matrix, unknowns, marks, self.setting.degree, scope)
         return Hierarchy(levels[0].matrix if stable else self._matrix(form).operator(scope), levels)
+
+    def rounding(self, unknowns: FloatArray, work: float) -> float:
+        """Each cell's entries, of size p⁴ Σ ω |F|³/(2|K|)², round on their own."""
+        mesh, values, noise = self.mesh, np.append(unknowns, 0.0), 0.0
+        for part in chunks(mesh.n_owned, 3):
+            lengths = mesh.diameters[part].T
+            steepness = lengths / (2 * mesh.volumes[part])
+            entries = (self.form.penalty[part, :, 0].T * lengths * steepness**2).sum(axis=0)
+            shares = entries * values.take(self.space.owned_index[part, 0, 1]) ** 2 / work
+            noise += float(shares @ shares)
+        size = self.setting.degree**4 * np.sqrt(global_sum(mesh.comm, noise))
+        return float(np.finfo(float).eps * size)
 
     def outputs(self, solution: Field, smoothed: Field) -> Outputs:
         return plate_outputs(self.form, self.setting.material, solution, smoothed)
