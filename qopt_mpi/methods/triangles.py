@@ -61,7 +61,7 @@ class Triangles:
         firsts, sizes = upper.indptr[:-1], (space.size, space.global_size)
         self.diagonal = scope.keep(PETSc.Vec().createMPI(sizes, comm=comm))
         self.diagonal.array[:] = upper.data[firsts]
-        self._work, self._across = scope.keep(self.diagonal.duplicate()), None
+        self._across = None
         if comm.size > 1:
             none = sparse.csr_matrix(upper.shape)
             self._across = scope.keep(from_blocks(none, -remote, space, space))
@@ -93,16 +93,19 @@ class Triangles:
         y.pointwiseMult(self._negated, x)
         self._upper.multAdd(x, y, y)
 
-    def below(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = (A - Mᵀ) x."""
-        y.pointwiseMult(self._negated, x)
+    def below(self, x: PETSc.Vec, z: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = (A - Mᵀ) x + W z."""
+        y.waxpy(-1, x, z)
+        y.pointwiseMult(self.diagonal, y)
+        if self._across is not None:
+            self._across.multAdd(z, y, y)
         self._lower.multAdd(x, y, y)
 
     def _damping(self, sizes: PETSc.Mat) -> FloatArray:
         """What to add to the diagonal, by the row sums of the matrix scaled to a unit one."""
         roots = np.sqrt(self.diagonal.array)
         with Scope() as scope:
-            inverse = scope.keep(self.diagonal.duplicate())
+            inverse, sums = map(scope.keep, sizes.createVecs())
             inverse.array[:] = 1 / roots
-            sizes.mult(inverse, self._work)
-        return np.maximum(self._work.array - _UNDAMPED * roots, 0) * roots / 2
+            sizes.mult(inverse, sums)
+            return np.maximum(sums.array - _UNDAMPED * roots, 0) * roots / 2

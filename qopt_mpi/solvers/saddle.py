@@ -38,6 +38,9 @@ class Saddle:
         self.first, self.second, self.third = (scope.keep(self.u.duplicate()) for _ in "123")
         self.weights, self.p_weights = np.ones(self.size), np.sqrt(self.constraint.schur)
         self.enclosed = self._enclosed()
+        # Of the running solve: the first estimate, and the solution's energy norm over that.
+        self.start = 0.0
+        self.share: float | None = None
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         given, result, size = x.array_r, y.array_w, self.size
@@ -72,12 +75,12 @@ class Saddle:
         guess, roots = self.u.array_r.copy(), np.sqrt(self.triangles.diagonal.array_r)
         energy, square = self._dot(force, guess), self._dot(roots * guess, roots * guess)
         self.weights = roots * (math.sqrt(energy / square) if energy > 0 else 1.0)
-        self.force, self.share = force, None
         ksp.solve(load, solution)
         u, p = self._unweighted(solution)
         solution.array[:size], solution.array[size:] = u, p
+        # CG leaves an error of second order in f·u. A step no larger than the error does so here.
         if energy > 0 and not global_sum(self.comm, int(constraint.offset.any())):
-            solution.array[:size] += self._defect(u, p) / energy * guess
+            solution.array[:size] += self._defect(force, u, p) / energy * guess
 
     def converged(self, ksp: PETSc.KSP, step: int, norm: float) -> int:
         """Go on until the error is small against the solution's energy.
@@ -86,7 +89,7 @@ class Saddle:
         """
         rtol, atol, _, limit = ksp.getTolerances()
         if step == 0:
-            self.start = norm
+            self.start, self.share = norm, None
         if not math.isfinite(norm):
             return _REASON.DIVERGED_BREAKDOWN
         if self.share is None and step and norm <= max(rtol, 1e-6) * self.start:
@@ -111,12 +114,12 @@ class Saddle:
         self.second.axpy(2, self.first)
         return max(float(self.second.dot(self.u)), 0.0)
 
-    def _defect(self, u: FloatArray, p: FloatArray) -> float:
-        """The residual tested with the solution: the error of f·u, to second order."""
+    def _defect(self, force: FloatArray, u: FloatArray, p: FloatArray) -> float:
+        """The residual, tested with the solution."""
         energy = self._energy(u)
         self.b.mult(self.u, self.p)
         coupling = self._dot(p, 2 * self.p.array_r - self.constraint.compliance * p)
-        return self._dot(self.force, u) - energy - coupling
+        return self._dot(force, u) - energy - coupling
 
     def _unweighted(self, x: PETSc.Vec) -> tuple[FloatArray, FloatArray]:
         return x.array_r[: self.size] / self.weights, x.array_r[self.size :] / self.p_weights

@@ -57,9 +57,7 @@ class Sweeps:
         self.second.set(0)
         for correction in self.corrections:
             correction.add(self.first, self.second)
-        self.triangles.below(self.second, y)
-        self.triangles.middle(x, self.first)
-        y.axpy(1, self.first)
+        self.triangles.below(self.second, x, y)
 
     def solve(self, ksp: PETSc.KSP, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Solve A x = load, overwriting the load."""

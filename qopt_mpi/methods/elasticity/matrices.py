@@ -102,7 +102,11 @@ def linear_rows(form: Form, space: SharedSpace, held: BoolArray | None = None) -
         triplets.add(coupled[:, None, pairs[0], part], coupled[None, :, pairs[1], part], between)
         diagonal[..., part] = within[corners]
     for a, b, values in zip(*corners, diagonal, strict=True):
-        _add_summed(triplets, *((index[a], index[a]) if a == b else coupled[[a, b]]), values)
+        if a != b:
+            _add_summed(triplets, coupled[a], coupled[b], values)
+    sums = np.bincount(index.ravel(), diagonal[corners[0] == corners[1]].ravel(), space.size)
+    owned = np.arange(space.size, dtype=np.int32)
+    triplets.add(owned, owned, sums[: space.size])
     first, second = (coupled.reshape(-1)[places] for places in springs[:2])
     triplets.add(first, second, springs[2])
     return triplets.rows()

@@ -13,7 +13,7 @@ from qopt_mpi.methods.form import Form
 from qopt_mpi.methods.kernel import Kernel
 from qopt_mpi.methods.nodal_smoother import HeldNodes
 from qopt_mpi.methods.space import SharedSpace
-from qopt_mpi.methods.system import Level, Options, Scope, algebraic_multigrid
+from qopt_mpi.methods.system import Level, Options, Scope, algebraic_multigrid, factorisation
 from qopt_mpi.methods.triangles import Rows, Triangles
 from qopt_mpi.methods.two_level import TwoLevel
 from qopt_mpi.parallel import global_max, global_min
@@ -37,6 +37,8 @@ _BY_COMPONENT: Options = {
 }
 # Beyond this ratio of the largest μ to the least, the stiffer parts rotate almost freely.
 _CONTRAST = 10.0
+# Coarse meshes of solids have walls a cell or two thick, which aggregates bend badly.
+_FACTORISED = 5000
 
 
 def elastic_levels(
@@ -90,6 +92,8 @@ def _algebraic(
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     if like_laplace and PETSc.Sys.hasExternalPackage("hypre"):
         return {**algebraic_multigrid(), **_BY_COMPONENT}
+    if dim == 3 and space.global_size <= _FACTORISED:
+        return {"ksp_type": "preonly", **factorisation(mesh.comm.size)}
     cells, vertices = np.divmod(space.places()[::dim], dim * (dim + 1))
     parts = kernel.parts[cells]
     points = (mesh.corners[cells, vertices] - kernel.centres[parts]) / kernel.radii[parts, None]

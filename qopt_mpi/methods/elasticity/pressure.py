@@ -1,4 +1,4 @@
-"""Unknowns for the part of λ div U that is too stiff for multigrid.
+"""Unknowns for λ div U where it is too stiff for multigrid.
 
 The divergence of the space is the broken P_{p-1}, so the saddle point has the same solution.
 """
@@ -21,31 +21,28 @@ from qopt_mpi.parallel import global_sum
 
 # With λ above this multiple of μ, GMRES with a pressure is faster than CG without.
 STIFF = 4.5
-# The multiple of μ that then stays in the displacement's block.
-_KEPT = 0.0
-_KAPPA = 2.0
 
 
 class Pressure:
-    """p = (λ - λ_0) div U on the stiff cells, in a basis that is orthonormal on each.
+    """p = λ div U on the stiff cells, in a basis that is orthonormal on each.
 
     Args:
         lift: That of the boundary values in the right side, if any.
 
     Attributes:
-        soft: The form with λ_0 for λ.
+        soft: The form with λ = 0 on those cells.
     """
 
     def __init__(self, form: Form, law: Hooke, space: SharedSpace, lift: Field | None) -> None:
         self.mesh, self.space, self.lift, self.mu = form.mesh, space, lift, law.mu
         self.stiff = law.lame > STIFF * law.mu
-        self.kept = np.where(self.stiff, _KEPT * law.mu, law.lame)
+        self.kept = np.where(self.stiff, 0.0, law.lame)
         self.soft = replace(form, stress=Hooke(law.mu, self.kept))
         self.cells = np.flatnonzero(self.stiff[self.mesh.owned])
         self.basis = lower(form.basis)
         self.factor = np.linalg.cholesky(self.basis.mass)
         self.roots = np.sqrt(self.mesh.volumes[self.cells])[:, None]
-        self.compliance = self._by_row(1 / (law.lame - self.kept)[self.cells])
+        self.compliance = self._by_row(1 / law.lame[self.cells])
 
     def constraint(self, scope: Scope) -> Constraint:
         """What the form has more than `soft`. Collective."""
@@ -66,7 +63,7 @@ class Pressure:
         return Constraint(
             scope.keep(matrix),
             self.compliance,
-            self.compliance + self._by_row(1 / ((_KAPPA + _KEPT) * self.mu[cells])),
+            self.compliance + self._by_row(1 / self.mu[cells]),
             offset,
             self._from_nodes(np.ones((len(cells), self.basis.size))),
             (np.cumsum(used) - 1)[parts[cells]].repeat(self.basis.size),

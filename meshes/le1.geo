@@ -1,0 +1,22 @@
+// NAFEMS LE1, graded towards the point (2, 0). Mesh with: gmsh -2 le1.geo
+Point(1) = {0, 0, 0};
+Point(2) = {2, 0, 0};
+Point(3) = {3.25, 0, 0};
+Point(4) = {0, 2.75, 0};
+Point(5) = {0, 1, 0};
+Line(1) = {2, 3};
+Ellipse(2) = {3, 1, 3, 4};
+Line(3) = {4, 5};
+Ellipse(4) = {5, 1, 2, 2};
+Curve Loop(1) = {1:4};
+Plane Surface(1) = {1};
+Physical Curve("bottom") = {1};
+Physical Curve("outer") = {2};
+Physical Curve("left") = {3};
+Physical Curve("inner") = {4};
+Physical Surface("membrane") = {1};
+
+Field[1] = MathEval;
+Field[1].F = "Min(0.001 + 0.15 * Sqrt((x - 2)^2 + y^2), 0.12)";
+Background Field = 1;
+Mesh.MeshSizeExtendFromBoundary = 0;

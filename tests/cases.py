@@ -1,0 +1,51 @@
+"""Running cases in tests, also on meshes that are in memory."""
+
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+import qopt_mpi
+from qopt_mpi.case import for_dimension
+from qopt_mpi.driver.solution import Discretised, Solution, make_method
+from qopt_mpi.driver.stopwatch import Stopwatch
+
+COMM = MPI.COMM_WORLD
+ROOT = Path(__file__).resolve().parents[1]
+HELD = [{"on": "all", "type": "dirichlet"}]
+UNIT_LOAD = [{"type": "volume", "value": 1}]
+
+
+def poisson(**keys):
+    """The torsion problem on a small box, with these keys replaced."""
+    case = {"problem": "poisson", "mesh": {"box": [4, 4]}, "boundary": HELD, "load": UNIT_LOAD}
+    return case | keys
+
+
+def report(**keys):
+    return qopt_mpi.solve(poisson(**keys)).report
+
+
+def shaped(mesh, /, **keys):
+    return for_dimension(qopt_mpi.make_case(poisson(**keys)), mesh.dim)
+
+
+def method_on(mesh, /, **keys):
+    return make_method(shaped(mesh, **keys), mesh)
+
+
+def report_on(mesh, /, **keys):
+    problem = Discretised(shaped(mesh, **keys), mesh, Stopwatch(mesh.comm))
+    return Solution(problem).report(())
+
+
+def random_unknowns(method, seed=0):
+    return np.random.default_rng([seed, COMM.rank]).normal(size=method.space.size)
+
+
+def largest(values):
+    return COMM.allreduce(float(np.abs(values).max(initial=0.0)), MPI.MAX)
+
+
+def total(values):
+    return COMM.allreduce(float(np.sum(values)))
