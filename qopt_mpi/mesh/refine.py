@@ -2,19 +2,20 @@
 
 import numpy as np
 
+from qopt_mpi.arrays import FloatArray, IntArray
 from qopt_mpi.mesh.cells import Cells
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import shared_nodes
 from qopt_mpi.mesh.partition import bisection_partition, migrate
 from qopt_mpi.parallel import global_max
-from qopt_mpi.reference import children, face_vertices
+from qopt_mpi.reference import children, face_vertices, lattice
 
 # A coarse mesh cannot be shared evenly among many ranks; its children can.
 _IMBALANCE = 1.1
 
 
 def refine(mesh: Mesh) -> Mesh:
-    """Cut every cell into 2^dim, keeping tags. Child k of cell c gets the id c 2^dim + k. Collective."""
+    """Cut every cell into 2^dim, keeping tags; child k of cell c is c 2^dim + k. Collective."""
     cells = child_cells(mesh)
     if global_max(mesh.comm, mesh.n_owned) * mesh.comm.size > _IMBALANCE * mesh.n_global:
         cells = migrate(mesh.comm, cells, bisection_partition(mesh.comm, cells))
@@ -24,7 +25,7 @@ def refine(mesh: Mesh) -> Mesh:
 def child_cells(mesh: Mesh) -> Cells:
     """The children of the owned cells, in their order. Rank-local."""
     dim, parents = mesh.dim, mesh.cells[mesh.owned]
-    nodes, pattern = shared_nodes(mesh, 2), children(mesh.dim)
+    nodes = shared_nodes(mesh, 2)
     basis = nodes.basis
     # A new vertex is named after its place in its first cell, whatever the partition.
     cell, place = np.divmod(nodes.first(np.argsort(mesh.ids)), basis.size)
@@ -32,13 +33,35 @@ def child_cells(mesh: Mesh) -> Cells:
     ends = np.array([np.repeat(np.arange(dim + 1), index) for index in basis.indices])
     points = 0.5 * (parents.corners[:, ends[:, 0]] + parents.corners[:, ends[:, 1]])
 
+    # Rows of `vertices` and `points`, flattened, for the vertices of each child, in their order.
+    first = np.arange(len(parents))[:, None, None] * basis.size
+    picks = (first + _patterns(parents.corners)).reshape(-1, dim + 1)
+    picks = np.take_along_axis(picks, np.argsort(vertices.take(picks), axis=1), 1)
     # A child's face lies in the parent's face f if λ_f vanishes at all its vertices.
-    inside = (basis.indices[pattern[:, face_vertices(dim)]] == 0).all(axis=2)
-    face_labels = parents.face_labels[:, inside.argmax(axis=2)] * inside.any(axis=2)
+    bits = ((basis.indices == 0) @ 2 ** np.arange(dim + 1)).astype(np.uint8)[picks % basis.size]
+    common = np.bitwise_and.reduce(bits[:, face_vertices(dim)], axis=2)
+    by_bits = np.zeros((len(parents), 2**dim + 1), np.int32)
+    by_bits[:, 2 ** np.arange(dim + 1)] = parents.face_labels
+    face_labels = np.take_along_axis(by_bits, common.reshape(-1, 2**dim * (dim + 1)), 1)
     return Cells(
-        (parents.ids[:, None] * len(pattern) + np.arange(len(pattern))).ravel(),
-        vertices.take(pattern.ravel(), axis=1).reshape(-1, dim + 1),
-        points.take(pattern.ravel(), axis=1).reshape(-1, dim + 1, dim),
-        np.repeat(parents.labels, len(pattern)),
+        (parents.ids[:, None] * 2**dim + np.arange(2**dim)).ravel(),
+        vertices.take(picks),
+        points.reshape(-1, dim).take(picks, axis=0),
+        np.repeat(parents.labels, 2**dim),
         face_labels.reshape(-1, dim + 1),
     )
+
+
+def _patterns(corners: FloatArray) -> IntArray:
+    """The children of each cell. Cutting along the shortest diagonal keeps tetrahedra fit."""
+    if corners.shape[2] < 3:
+        return children(corners.shape[2])[None]
+    # The pattern's diagonal joins the middles of the edges 02 and 13.
+    orders = np.array([[0, 1, 2, 3], [0, 2, 1, 3], [0, 1, 3, 2]])
+    indices = lattice(3, 2)
+    renamed = (indices[:, orders][:, :, None] == indices).all(axis=3).argmax(axis=0)
+    diagonals = [
+        (corners[:, a] + corners[:, c]) - (corners[:, b] + corners[:, d]) for a, b, c, d in orders
+    ]
+    shortest = np.argmin([(diagonal**2).sum(axis=1) for diagonal in diagonals], axis=0)
+    return renamed[:, children(3)][shortest]

@@ -43,7 +43,7 @@ def children(dim: int) -> IntArray:
     """Freudenthal's 2^dim children, as rows of lattice(dim, 2); shape (2^dim, dim + 1).
 
     The simplex is 2 ≥ y_1 ≥ ... ≥ y_d ≥ 0, and its children are the paths of unit steps inside
-    it. Neighbours' children agree on the order of their vertices, and shapes never degenerate.
+    it.
     """
     rows = {tuple(index): row for row, index in enumerate(lattice(dim, 2).tolist())}
     found = []
