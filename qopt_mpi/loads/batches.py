@@ -8,7 +8,7 @@ import numpy as np
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
 from qopt_mpi.mesh.mesh import Mesh, Selection
 from qopt_mpi.mesh.pieces import Pieces
-from qopt_mpi.reference import Basis, face_vertices, simplex_rule
+from qopt_mpi.reference import Basis, Rule, face_vertices
 
 
 @dataclass(frozen=True)
@@ -31,15 +31,20 @@ def cell_batches(
     mesh: Mesh, basis: Basis, degree: int, cells: IntArray | None = None
 ) -> Iterator[Batch]:
     """A rule of this degree on each piece of `basis`, in the given or all owned cells."""
-    points, weights = basis.rule(degree)
+    return rule_batches(mesh, basis.rule(degree), cells)
+
+
+def rule_batches(mesh: Mesh, rule: Rule, cells: IntArray | None = None) -> Iterator[Batch]:
+    """One rule in the given or all owned cells."""
+    points, weights = rule
     for part in chunks(mesh.n_owned if cells is None else len(cells), len(weights)):
         chosen = part if cells is None else cells[part]
         yield Batch(chosen, points, weights[:, None] * mesh.volumes[chosen])
 
 
-def piece_batches(pieces: Pieces, basis: Basis, degree: int) -> Iterator[Batch]:
-    """A rule of this degree on each of `pieces`, in batches sized for tabulating `basis`."""
-    points, weights = simplex_rule(pieces.corners.shape[1] - 1, degree)
+def piece_batches(pieces: Pieces, basis: Basis, rule: Rule) -> Iterator[Batch]:
+    """A rule on each of `pieces`, in batches sized for tabulating `basis`."""
+    points, weights = rule
     for part in chunks(len(pieces.cells), len(weights) * basis.size // 4):
         yield Batch(
             pieces.cells[part],

@@ -13,7 +13,7 @@ from qopt_mpi.loads.batches import Batch, cell_batches, piece_batches
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.pieces import Pieces
 from qopt_mpi.parallel import together
-from qopt_mpi.reference import Basis
+from qopt_mpi.reference import Basis, simplex_rule
 
 # Values (component, *directions, q, n) in a batch, given its coordinates (dim, q, n).
 Density = Callable[[Batch, FloatArray], FloatArray]
@@ -89,7 +89,8 @@ class PieceLoad:
 
     def _batches(self, basis: Basis) -> Iterable[Batch]:
         pieces = self.pieces.split() if basis.split else self.pieces
-        return piece_batches(pieces, basis, self.degree + basis.degree)
+        rule = simplex_rule(pieces.corners.shape[1] - 1, self.degree + basis.degree)
+        return piece_batches(pieces, basis, rule)
 
 
 def along(directions: FloatArray, density: Density) -> Density:

@@ -9,13 +9,14 @@ Conventions, for the whole package:
 """
 
 from qopt_mpi.reference.basis import Basis, lagrange
-from qopt_mpi.reference.quadrature import Rule, simplex_rule
+from qopt_mpi.reference.quadrature import Rule, closed_rule, simplex_rule
 from qopt_mpi.reference.simplex import children, face_vertices, lattice, on_face, split_pieces
 
 __all__ = [
     "Basis",
     "Rule",
     "children",
+    "closed_rule",
     "face_vertices",
     "lagrange",
     "lattice",
