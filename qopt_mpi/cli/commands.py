@@ -24,7 +24,7 @@ from qopt_mpi.output.convergence import plot_convergence
 from qopt_mpi.output.figure import new_figure
 from qopt_mpi.parallel import on_root
 from qopt_mpi.parallel.communicator import private
-from qopt_mpi.parallel.files import _is_stream, replacing
+from qopt_mpi.parallel.files import is_stream, replacing
 
 Report = dict[str, Any]
 # A command gives its report, if it has one, and the text to print.
@@ -84,7 +84,7 @@ def _study(arguments: Namespace, comm: MPI.Comm, progress: Progress) -> tuple[Re
 
     def show(report: Report) -> None:
         # A study that is cut off keeps its finished levels.
-        if arguments.json and on_root(comm, lambda: not _is_stream(arguments.json)):
+        if arguments.json and on_root(comm, lambda: not is_stream(arguments.json)):
             _write_json(comm, arguments.json, report)
         progress.clear()
         print(summary.study_lines(report["levels"][-1]), flush=True)

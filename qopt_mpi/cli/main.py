@@ -1,6 +1,5 @@
 """Starting MPI and PETSc, and ending with one message and one status."""
 
-import os
 import shlex
 import signal
 import sys
@@ -54,7 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         remove_temporaries()
         if comm.size > 1:
             comm.Abort(1)
-        os._exit(1)
+        return 1
 
 
 def _start_petsc(options: Sequence[str]) -> None:

@@ -2,9 +2,11 @@
 
 import os
 import shutil
+import signal
 import stat
 import sys
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -24,7 +26,7 @@ def replacing(path: Path) -> Iterator[Path]:
         QoptError: The system refused, here or in the block. An earlier file is still whole.
     """
     with write_errors(path):
-        stream = _is_stream(path)
+        stream = is_stream(path)
         target = Path(tempfile.gettempdir(), path.name) if stream else _resolved(path)
         with _beside(target) as temporary:
             yield temporary
@@ -50,11 +52,36 @@ def removing(temporary: Path) -> Iterator[None]:
     """Remove a file after the block, or when `remove_temporaries` is called inside it."""
     _temporaries.add(temporary)
     try:
-        yield
+        with _cleaning_up_on_signals():
+            yield
     finally:
         with suppress(OSError):
             temporary.unlink()
         _temporaries.discard(temporary)
+
+
+@contextmanager
+def _cleaning_up_on_signals() -> Iterator[None]:
+    """Let a signal that would end the process remove the unfinished files first.
+
+    Only for the block: a Python handler waits for the end of any long call into MPI or PETSc.
+    """
+
+    def end(number: int, _: object) -> None:
+        remove_temporaries()
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    numbers = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    fatal = [n for n in numbers if in_main_thread and signal.getsignal(n) == signal.SIG_DFL]
+    for number in fatal:
+        signal.signal(number, end)
+    try:
+        yield
+    finally:
+        for number in fatal:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def remove_temporaries() -> None:
@@ -71,7 +98,7 @@ def check_writable(path: Path, key: str) -> None:
             reason = "it is a folder; give a file name"
         elif path.exists() and not os.access(path, os.W_OK):
             reason = "it is write-protected"
-        elif _is_stream(path):
+        elif is_stream(path):
             return
         elif not _resolved(path).parent.is_dir():
             reason = f"there is no folder {_resolved(path).parent}"
@@ -96,7 +123,8 @@ def _beside(target: Path) -> Iterator[Path]:
         yield temporary
 
 
-def _is_stream(path: Path) -> bool:
+def is_stream(path: Path) -> bool:
+    """Whether writing to `path` appends to a device, a pipe or our own output."""
     try:
         regular = stat.S_ISREG(path.stat().st_mode)
     except (FileNotFoundError, NotADirectoryError):
