@@ -113,7 +113,7 @@ class SolverSpec:
 
 @dataclass(frozen=True, eq=False)
 class OutputSpec:
-    """`probes` is (m, dim); m may be 0. `degree` is that of the file's cells, if not the method's."""
+    """`probes` is (m, dim); m may be 0. `degree` overrides that of the file's cells."""
 
     file: Path | None
     probes: FloatArray

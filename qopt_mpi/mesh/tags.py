@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from difflib import get_close_matches
 from unicodedata import normalize
 
 import numpy as np
 
 from qopt_mpi.arrays import BoolArray, IntArray, compact
 from qopt_mpi.errors import InputError
+from qopt_mpi.formula.wording import suggestion
 
 
 @dataclass(frozen=True)
@@ -84,14 +84,11 @@ class Tags:
         if not self.names:
             advice = '; select faces with `where`, or on = "all"' if kind == "face" else ""
             return f"It has no {kind} tags at all{advice}."
-        folded = {name.casefold(): name for name in self.names}
-        close = get_close_matches(str(tag).casefold(), folded, n=1)
         listed = ", ".join(
             name if number is None or name == str(number) else f"{name} ({number})"
             for name, number in zip(self.names, self.numbers, strict=True)
         )
-        guess = f"Did you mean {folded[close[0]]!r}? " if close else ""
-        return f"{guess}Its {kind} tags are: {listed}."
+        return f"{suggestion(str(tag), self.names)} Its {kind} tags are: {listed}.".lstrip()
 
 
 def _plain(name: str) -> str:

@@ -213,7 +213,7 @@ class Form:
     def jump_energy(
         self, field: Field, outside: Callable[[Faces], FloatArray] | None = None
     ) -> float:
-        """∫_Σ ω [trace v]², with the traces `outside` (the data) beyond the boundary. Collective."""
+        """∫_Σ ω [trace v]², with `outside`, or the data, beyond the boundary. Collective."""
         field, total = field.with_ghosts(), 0.0
         with together(self.mesh.comm):
             for faces in self.inner_faces():

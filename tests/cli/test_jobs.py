@@ -1,0 +1,114 @@
+"""Whole jobs under the launcher: how they end, and what they leave behind."""
+
+import json
+import os
+import resource
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import qopt_mpi
+
+# Long enough to be cut off in: a row of the table appears after each level.
+STUDY = ("study", "case.toml", "--levels", "10", "--json", "study.json")
+
+
+def names(shell):
+    return sorted(path.name for path in shell.folder.iterdir())
+
+
+def ranks_of(job):
+    """The Python processes that descend from a job."""
+    found, parents = [], [job.pid]
+    while parents:
+        pid = parents.pop()
+        for task in Path(f"/proc/{pid}/task").iterdir():
+            parents += map(int, (task / "children").read_text().split())
+        if Path(f"/proc/{pid}/comm").read_text().startswith("python"):
+            found.append(pid)
+    return found
+
+
+def test_a_fault_in_one_corner_ends_the_job_with_one_line(shell):
+    status, output = shell.launch(3, "case.toml", "--set", "load.0.value=sqrt(1.9 - x - y)")
+    assert status == 2
+    assert [line[:30] for line in output.splitlines() if line[0] != "["] == [
+        "qopt-mpi: error: load[0].value"
+    ]
+
+
+def test_petsc_s_options_win(shell):
+    status, output = shell.launch(2, "case.toml", "--petsc", "-ksp_max_it 2 -ksp_monitor")
+    assert (status, output.count("KSP Residual norm")) == (3, 3)
+    status, output = shell.launch(1, "case.toml", env={"PETSC_OPTIONS": "-pc_type jacobi"})
+    assert (status, output.count("cg+jacobi")) == (0, 1)
+    status, output = shell.launch(2, "case.toml", "--petsc", "-pc_type jakobi")
+    assert (status, output.count("jakobi"), output.count("Traceback")) == (2, 1, 0)
+
+
+@pytest.mark.parametrize("victim", ["rank", "launcher"])
+def test_a_study_that_is_killed_ends_and_keeps_its_levels(shell, victim):
+    job = shell.start(2, *STUDY)
+    assert any("384" in line for line in job.stdout)
+    ranks = ranks_of(job)
+    assert len(ranks) == 2
+    os.kill(*((ranks[0], signal.SIGKILL) if victim == "rank" else (job.pid, signal.SIGTERM)))
+    job.communicate()
+    assert job.returncode not in (0, 124)
+    assert 2 <= len(json.loads((shell.folder / "study.json").read_text())["levels"]) < 10
+
+
+def test_sigterm_while_writing_leaves_only_the_earlier_file(shell):
+    script = (
+        "import os, pathlib, signal\n"
+        "from qopt_mpi.parallel.files import replacing\n"
+        "with replacing(pathlib.Path('case.toml')) as temporary:\n"
+        "    temporary.write_text('half')\n"
+        "    os.kill(os.getpid(), signal.SIGTERM)\n"
+    )
+    ended = subprocess.run([sys.executable, "-c", script], env=shell.environment, timeout=60)
+    assert (ended.returncode, names(shell)) == (-signal.SIGTERM, ["case.toml"])
+    assert "poisson" in (shell.folder / "case.toml").read_text()
+
+
+def test_a_file_that_cannot_grow_leaves_the_earlier_result(shell):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2**24, 2**24))
+
+    shell.write("case.vtkhdf", "earlier")
+    words = ("case.toml", "--set", "mesh.box=[70, 70]", "--set", "output.degree=9")
+    status, output = shell.launch(2, *words, preexec_fn=limit)
+    assert (status, output.count("cannot write"), output.count("Traceback")) == (1, 1, 0)
+    assert names(shell) == ["case.toml", "case.vtkhdf"]
+    assert (shell.folder / "case.vtkhdf").read_text() == "earlier"
+
+
+def test_a_memory_cap_gives_a_refusal(shell):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_AS, (2**32, 2**32))
+
+    status, output = shell.launch(
+        1, "case.toml", "--set", "mesh.box=[2000, 2000]", preexec_fn=limit
+    )
+    assert (status, output.count("GB of memory")) == (2, 1)
+
+
+def test_two_jobs_in_one_folder_leave_a_whole_result(shell):
+    jobs = [shell.start(2, "case.toml", "--set", f"load.0.value={value}") for value in (1, 2)]
+    assert [(job.communicate()[0].count("wrote"), job.returncode) for job in jobs] == [(1, 0)] * 2
+    assert names(shell) == ["case.toml", "case.vtkhdf"]
+    result = qopt_mpi.open_result("case.vtkhdf")
+    assert result.report["total_load"] == pytest.approx(result.case["load"][0]["value"])
+
+
+@pytest.mark.parametrize(("rank", "expected"), [(0, (1, 1)), (1, (0, 0))])
+def test_copies_from_a_foreign_launcher_write_nothing(shell, monkeypatch, rank, expected):
+    monkeypatch.setenv("PMI_SIZE", "4")
+    monkeypatch.setenv("PMI_RANK", str(rank))
+    monkeypatch.delenv("OMPI_COMM_WORLD_SIZE", raising=False)
+    status, output = shell.run("case.toml")
+    assert (status, output.count("does not match")) == expected
+    assert names(shell) == ["case.toml"]
