@@ -99,7 +99,7 @@ class Discretised:
             error = np.sqrt(change / work) * max(reduction, share)
         if error > max(30 * wanted, 1e-4):
             raise SolverError(
-                "rounding spoils the solution: use a coarser mesh or a smaller contrast in stiffness"
+                "rounding spoils the solution: use a coarser mesh, or less contrast in stiffness"
             )
         return outcome
 

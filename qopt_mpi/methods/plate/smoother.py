@@ -147,7 +147,14 @@ class PlateSmoother:
         corners = mesh.corners[part]
         arms = corners[:, :, None] - corners[:, face_vertices(2)]
         apexes = 1 + np.einsum("nfed,nfed->fen", gradients, arms)
-        return self.element.shapes(step, np.ascontiguousarray(apexes), boundary.T)
+        if step == "slopes":
+            return self.element.shapes(step, apexes, boundary.T)
+        # With the cell's mirror image as neighbour, a bubble has no slope across a symmetry edge.
+        own = mesh.gradients[part]
+        products = np.einsum("nfed,nfd->fen", own[:, face_vertices(2)], own)
+        mirrored = -2 * products / np.einsum("nfd,nfd->fn", own, own)[:, None]
+        apexes = np.where(boundary.T[:, None], mirrored, apexes)
+        return self.element.shapes(step, apexes, np.zeros_like(boundary.T))
 
 
 class _Cells:
