@@ -17,7 +17,7 @@ SMOOTHERS = {
     "elasticity": ("auto", "full", "averaging", "none", "cell-moments", "divergence"),
     "plate": ("auto", "full", "hct", "averaging", "none"),
 }
-_LOWEST_ORDER_ONLY = ("cell-moments", "divergence", "hct")
+_LOWEST_ORDER_ONLY = ("cell-moments", "divergence")
 
 
 def read_mesh(table: Table) -> MeshSpec:

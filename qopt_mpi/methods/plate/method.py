@@ -20,7 +20,7 @@ from qopt_mpi.methods.plate.matrix import local_numbers, plate_matrix
 from qopt_mpi.methods.plate.multigrid import spline_levels
 from qopt_mpi.methods.plate.outputs import plate_outputs
 from qopt_mpi.methods.plate.overlay import overlay
-from qopt_mpi.methods.plate.smoother import PlateSmoother
+from qopt_mpi.methods.plate.smoother import PlateSmoother, bubbles_grow
 from qopt_mpi.methods.plate.summed import Summed
 from qopt_mpi.methods.space import SharedSpace
 from qopt_mpi.methods.system import Hierarchy, Scope, System
@@ -36,6 +36,10 @@ _CURVE = (
     "a simply supported edge seems to stand for a curve. Polygons that are held exactly tend to "
     "the wrong limit (Babuška's paradox; a disc comes out up to 40 % too stiff). Mesh the curve "
     "itself more finely instead of using `refine`, and keep degree 2 and the automatic penalty"
+)
+_BUBBLES = (
+    'neighbouring cells differ much in shape, which makes the bubbles of smoother = "full" large '
+    'and can ruin the solution; the default, "hct", has no such weakness'
 )
 
 
@@ -78,11 +82,11 @@ class Plate(Method):
             held = HeldNodes(mesh, self.nodes, deflected)
             lift = held.average(held.sample(values))[self.nodes.labels, 0]
             self.lift = Field(mesh, self.nodes.basis, lift[:, None]).with_ghosts()
-        automatic = "hct" if degree == 2 else "full"
-        self.smoother_name = automatic if setting.smoother == "auto" else setting.smoother
+        self.smoother_name = "hct" if setting.smoother == "auto" else setting.smoother
+        self.notes = [_BUBBLES] if self.smoother_name == "full" and bubbles_grow(mesh) else []
         if any(condition.type == "simply-supported" for condition in setting.conditions):
             supported = Edges(mesh, self.vertices, self.deflected & ~self.sloped)
-            self.notes = [_CURVE] if stands_for_curve(supported, self.vertices) else []
+            self.notes += [_CURVE] if stands_for_curve(supported, self.vertices) else []
 
     @cached_property
     def vertices(self) -> Nodes:

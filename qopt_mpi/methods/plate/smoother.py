@@ -13,7 +13,13 @@ from qopt_mpi.methods.form import Prescribed
 from qopt_mpi.methods.penalty import own_share
 from qopt_mpi.methods.plate.edges import Edges, HeldGradients
 from qopt_mpi.methods.plate.element import SLOPE_STEPS, Step, element, vertex_table
+from qopt_mpi.parallel import global_max
 from qopt_mpi.reference import Basis, face_vertices
+
+# The parts before the bubbles.
+_CUBIC = 12
+# On a box the neighbour's coordinates reach 1.
+_FAR = 3.0
 
 
 class PlateSmoother:
@@ -44,7 +50,7 @@ class PlateSmoother:
         self.average = NodeAverage(mesh, vertices, rigidity, averaging)
         self.held = HeldGradients(Edges(mesh, vertices, deflected), Edges(mesh, vertices, sloped))
         self.at_vertices = vertex_table(broken)
-        self.tables = {step: self.element.table(step, broken) for step in self.element.steps}
+        self.tables = {step: self.element.table(step, broken) for step in self.element.tops}
         # Each side's weight in the slope that the two cells of an edge agree on.
         share = own_share(mesh, rigidity) * ~sloped
         self.shares = {step: share for step in self.tables if step in SLOPE_STEPS}
@@ -85,8 +91,10 @@ class PlateSmoother:
                 else:
                     wanted = cells.measure(table, own)
                 missing = wanted - cells.measure(self.element.tables[step], parts)
-                rows, shapes = self._shapes(step, part)
-                parts[rows] += np.einsum("fmbn,fmn->bn", shapes, missing)
+                if step in self.element.rows:
+                    parts[self.element.rows[step]] += missing.reshape(-1, own.shape[1])
+                else:
+                    parts[_CUBIC:] += np.einsum("fmbn,fmn->bn", self._bubbles(step, part), missing)
             np.matmul(parts.T, self.element.expand.T, out=result[part, 0])
         return Field(mesh, self.basis, result)
 
@@ -98,8 +106,10 @@ class PlateSmoother:
             parts = self.element.expand.T @ moments.values[part, 0].T
             own = np.zeros((self.broken.size, parts.shape[1]))
             for step, table in reversed(self.tables.items()):
-                rows, shapes = self._shapes(step, part)
-                missing = np.einsum("fmbn,bn->fmn", shapes, parts[rows])
+                if step in self.element.rows:
+                    missing = parts[self.element.rows[step]].reshape(*table.shape[1:3], -1).copy()
+                else:
+                    missing = np.einsum("fmbn,bn->fmn", self._bubbles(step, part), parts[_CUBIC:])
                 parts -= cells.spread(self.element.tables[step], missing)
                 if step in slopes:
                     slopes[step][part] = (missing / cells.steepness).transpose(2, 0, 1)
@@ -137,24 +147,33 @@ class PlateSmoother:
         other[opposite < 0] = 0
         return np.subtract(inward, other, out=other)
 
-    def _shapes(self, step: Step, part: slice) -> tuple[slice, FloatArray]:
+    def _bubbles(self, step: Step, part: slice) -> FloatArray:
         mesh = self.mesh
-        if step not in ("values", "slopes"):
-            return self.element.shapes(step, np.empty(0), np.empty(0, bool))
         boundary = mesh.boundary[part]
-        faces = np.where(boundary, np.arange(3), mesh.opposite[part] % 3)
-        gradients = mesh.gradients[mesh.neighbours[part, :, None], face_vertices(2)[faces]]
-        corners = mesh.corners[part]
-        arms = corners[:, :, None] - corners[:, face_vertices(2)]
-        apexes = 1 + np.einsum("nfed,nfed->fen", gradients, arms)
+        apexes = _apexes(mesh, part)
         if step == "slopes":
-            return self.element.shapes(step, apexes, boundary.T)
+            return self.element.bubbles(step, apexes, boundary.T)
         # With the cell's mirror image as neighbour, a bubble has no slope across a symmetry edge.
         own = mesh.gradients[part]
         products = np.einsum("nfed,nfd->fen", own[:, face_vertices(2)], own)
         mirrored = -2 * products / np.einsum("nfd,nfd->fn", own, own)[:, None]
         apexes = np.where(boundary.T[:, None], mirrored, apexes)
-        return self.element.shapes(step, apexes, np.zeros_like(boundary.T))
+        return self.element.bubbles(step, apexes, np.zeros_like(boundary.T))
+
+
+def bubbles_grow(mesh: Mesh) -> bool:
+    """Whether neighbours differ so much that the polynomial bubbles are large. Collective."""
+    reach = [np.abs(_apexes(mesh, part)).max() for part in chunks(mesh.n_owned, 12)]
+    return bool(global_max(mesh.comm, float(max(reach, default=0.0))) > _FAR)
+
+
+def _apexes(mesh: Mesh, part: slice) -> FloatArray:
+    """The neighbours' coordinates of each edge's ends, at the third vertex; shape (3, 2, n)."""
+    faces = np.where(mesh.boundary[part], np.arange(3), mesh.opposite[part] % 3)
+    gradients = mesh.gradients[mesh.neighbours[part, :, None], face_vertices(2)[faces]]
+    corners = mesh.corners[part]
+    arms = corners[:, :, None] - corners[:, face_vertices(2)]
+    return 1 + np.einsum("nfed,nfed->fen", gradients, arms)
 
 
 class _Cells:
