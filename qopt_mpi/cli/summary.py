@@ -122,12 +122,9 @@ def study_ending(report: Report) -> str:
 
 def _head(report: Report) -> Rows:
     method, mesh = report["method"], report["mesh"]
-    variant = ", NIP" if method["variant"] == "nip" else ""
+    degree = f"degree {method['degree']}" + ", NIP" * (method["variant"] == "nip")
     return [
-        (
-            "problem",
-            f"{report['problem']}, degree {method['degree']}{variant}, smoother {method['smoother']}",
-        ),
+        ("problem", f"{report['problem']}, {degree}, smoother {method['smoother']}"),
         ("mesh", f"{mesh['cells']} {_CELLS[mesh['dim']]} on {report['ranks']} rank(s)"),
         ("unknowns", str(report["dofs"])),
     ]

@@ -21,7 +21,7 @@ def box_mesh(
     """Kuhn's simplices: one for each path along the axes through a small box. Collective."""
     dim = len(counts)
     start, stop = _block(np.array(counts), comm.rank, comm.size)
-    origins = np.indices((stop - start)[::-1]).reshape(dim, -1)[::-1] + start[:, None]
+    origins = np.indices((stop - start)[::-1].tolist()).reshape(dim, -1)[::-1] + start[:, None]
     orders = np.array(list(permutations(range(dim))))
     paths = np.cumsum(np.insert(np.eye(dim, dtype=np.int64)[orders], 0, 0, axis=1), axis=1)
 

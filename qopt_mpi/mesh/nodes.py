@@ -65,7 +65,7 @@ def shared_nodes(mesh: Mesh, degree: int, joined: BoolArray | None = None) -> No
     once = opposite > np.arange(len(opposite))
     here = np.flatnonzero(once if joined is None else once & joined.ravel())
     count = mesh.n_local * basis.size
-    places = np.arange(count, dtype=np.int32 if count < 2**31 else np.int64)
+    places: IntArray = np.arange(count, dtype=np.int32 if count < 2**31 else np.int64)
     by_side = places.reshape(-1, basis.size).take(basis.face_nodes.ravel(), axis=1)
     by_side = by_side.reshape(mesh.n_local * sides, basis.face_nodes.shape[1])
     count, labels = _components(

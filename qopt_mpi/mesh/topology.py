@@ -28,6 +28,6 @@ def match_sides(vertices: IntArray) -> tuple[IntArray, IntArray]:
     keys = keys[order]
     same = keys[1:] == keys[:-1]
     first, second = order[:-1][same], order[1:][same]
-    opposite = np.full(len(keys), -1, kind)
+    opposite: IntArray = np.full(len(keys), -1, kind)
     opposite[first], opposite[second] = second, first
     return opposite.reshape(vertices.shape), order[:-2][same[1:] & same[:-1]]

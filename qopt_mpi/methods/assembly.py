@@ -67,7 +67,8 @@ def prolongation(coarse: SharedSpace, fine: Space) -> PETSc.Mat:
         local = np.linalg.solve(fine.shapes, local)
     local[np.abs(local) < 1e-13] = 0
     # Keep only as many columns as the fullest row needs.
-    columns = np.argsort(local == 0, axis=1, kind="stable")[:, : (local != 0).sum(axis=1).max()]
+    width = (local != 0).sum(axis=1).max()
+    columns: IntArray = np.argsort(local == 0, axis=1, kind="stable")[:, :width]
     values = np.take_along_axis(local, columns, 1)
     numbers = coarse.numbers[coarse.mesh.owned].reshape(-1, local.shape[1])
     if isinstance(fine, SharedSpace):
@@ -144,7 +145,7 @@ def _assemble_shared(form: Form, space: SharedSpace) -> PETSc.Mat:
     own, away = local[: space.size], local[space.size :].tocoo()
     own = sparse.csr_matrix((own.data, to_global[own.indices], own.indptr), shape)
     own.sort_indices()
-    owners = np.searchsorted(space.starts, remote, side="right") - 1
+    owners = np.digitize(remote, space.starts) - 1
     triplets = [remote[away.row], to_global[away.col], away.data]
     _, (row, column, value) = exchange(mesh.comm, owners[away.row], triplets)
     return from_rows(

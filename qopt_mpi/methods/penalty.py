@@ -53,5 +53,6 @@ def face_weights(
     # Give each side the share w of the penalty: then w κ = κ_F / 2 leaves no κ in the bound.
     shares = np.where(mesh.boundary, 1.0, 0.5) * active * trace * mesh.diameters
     bound = global_max(mesh.comm, np.einsum("nf->n", shares[mesh.owned]).max(initial=0.0))
-    penalty = np.ascontiguousarray(eta * harmonic_mean(mesh, coefficient) / mesh.diameters * active)
+    penalty = harmonic_mean(mesh, coefficient)
+    penalty *= eta * active / mesh.diameters
     return FaceWeights(penalty, average, None if eta > bound * (1 + 1e-9) else 2 * bound)

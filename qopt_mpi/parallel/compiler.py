@@ -7,7 +7,7 @@ import platform
 import shlex
 import subprocess
 import tempfile
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 
 from mpi4py import MPI
@@ -24,7 +24,7 @@ def load_kernel(comm: MPI.Comm, source: str) -> ctypes.CDLL | None:
     """The library of this source on all ranks, or None if one cannot build it. Collective."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     library = None
-    with tempfile.TemporaryDirectory() if node.rank == 0 else suppress() as scratch:
+    with tempfile.TemporaryDirectory() if node.rank == 0 else nullcontext() as scratch:
         path = node.bcast(_build(source, Path(scratch)) if scratch else None)
         with suppress(OSError):
             library = ctypes.CDLL(str(path)) if path else None

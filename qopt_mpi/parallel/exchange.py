@@ -36,7 +36,7 @@ def global_min(comm: MPI.Comm, values: ArrayLike) -> Any:
 
 def offset(comm: MPI.Comm, count: int) -> int:
     """The sum of `count` over the lower ranks. Collective."""
-    return int(comm.scan(count)) - count
+    return int(sum(comm.allgather(count)[: comm.rank]))
 
 
 def slab(comm: MPI.Comm, count: int) -> slice:

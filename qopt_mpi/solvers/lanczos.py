@@ -25,7 +25,9 @@ def extreme_eigenvalue(
     spectrum the error falls like 1/k², and the change over the last quarter of the k steps is
     about as large as what remains.
     """
-    diagonal, beside, estimates = [], [], []
+    diagonal: list[float] = []
+    beside: list[float] = []
+    estimates: list[float] = []
     residual, previous = start, np.zeros_like(start)
     for step in range(_MOST_STEPS):
         vector = inverse(residual)

@@ -59,7 +59,7 @@ def prepare(row: Row, folder: Path) -> None:
         execute([sys.executable, "-m", "bench.cube", row.size, folder], folder)
 
 
-def case_text(row: Row, smoother: str) -> str:
+def case_text(row: Row, smoother: str = "auto", more_load: str = "") -> str:
     mesh = 'file = "cube.msh"' if row.unstructured else f"box = {[row.size] * row.dim}"
     material, load = "", '"1 + x*y"'
     if row.problem == "elasticity":
@@ -71,17 +71,22 @@ def case_text(row: Row, smoother: str) -> str:
         material = {{ {material} }}
         method = {{ degree = {row.degree}, penalty = {row.penalty}, smoother = "{smoother}" }}
         boundary = [{{ on = "all", type = "{held}" }}]
-        load = [{{ type = "volume", value = {load} }}]
+        load = [{{ type = "volume", value = {load} }}, {more_load}]
         solver = {{ rtol = {RTOL} }}
         output = {{ file = false }}
     """
 
 
-def run_ours(row: Row, smoother: str, ranks: int, folder: Path) -> Report:
-    (folder / "case.toml").write_text(case_text(row, smoother))
+def solve(text: str, ranks: int, folder: Path, *settings: str) -> Report:
+    """The report of one of our runs; `settings` are those of --set."""
+    (folder / "case.toml").write_text(text)
     command = [sys.executable, "-m", "qopt_mpi", "case.toml", "--json", "report.json"]
-    execute(launcher(ranks) + command, folder)
-    report = json.loads((folder / "report.json").read_text())
+    execute(launcher(ranks) + command + [f"--set={setting}" for setting in settings], folder)
+    return json.loads((folder / "report.json").read_text())
+
+
+def run_ours(row: Row, smoother: str, ranks: int, folder: Path) -> Report:
+    report = solve(case_text(row, smoother), ranks, folder)
     return {
         "solver": report["solver"]["name"],
         "seconds": report["seconds"]["total"],

@@ -83,7 +83,7 @@ def test_kellogg_s_checkerboard_converges_at_its_rate(gamma, lowest, tmp_path):
             (pi / 2 - rho, 3 * pi / 2 + s),
         )
     ]
-    m = "where(y >= 0, where(x >= 0, {0}, {1}), where(x < 0, {2}, {3}))".format(*quadrants)
+    m = "where(y >= 0, where(x >= 0, {}, {}), where(x < 0, {}, {}))".format(*quadrants)
     path = tmp_path / "kellogg.msh"
     write_checkerboard(path)
     case = poisson(

@@ -45,7 +45,10 @@ def poisson_hierarchy(
     levels = [finest]
     while (coarse := SharedSpace.continuous(mesh, nodes, essential)).global_size:
         levels[-1] = replace(levels[-1], prolongation=scope.keep(prolongation(coarse, space)))
-        space, matrix = coarse, scope.keep(assemble(replace(coarse_form, basis=nodes.basis), coarse))
+        space, matrix = (
+            coarse,
+            scope.keep(assemble(replace(coarse_form, basis=nodes.basis), coarse)),
+        )
         half = nodes.basis.degree // 2
         if not half:
             levels.append(Level(matrix, {"ksp_type": "preonly", **algebraic_multigrid()}))

@@ -27,17 +27,21 @@ def _edges(dim: int) -> NDArray[np.int64]:
     """The edge from vertex f to each vertex of face f; shape (dim + 1, dim)."""
     pairs = list(combinations(range(dim + 1), 2))
     faces = face_vertices(dim).tolist()
-    return np.array([[pairs.index((min(f, k), max(f, k))) for k in faces[f]] for f in range(dim + 1)])
+    return np.array(
+        [[pairs.index((min(f, k), max(f, k))) for k in faces[f]] for f in range(dim + 1)]
+    )
 
 
-@cache
-def _source(basis: Basis) -> str:
-    """The kernel with the tables of one basis. Gradients are given in P_{p-1}."""
+def tables(basis: Basis) -> dict[str, NDArray[Any]]:
+    """The kernel's reference tables. Gradients are given in P_{p-1}."""
     dim, degree = basis.dim, basis.degree
-    trace, flux, gradient = lagrange(dim - 1, degree), *(lagrange(n, degree - 1) for n in (dim - 1, dim))
+    trace, flux, gradient = (
+        lagrange(dim - 1, degree),
+        *(lagrange(n, degree - 1) for n in (dim - 1, dim)),
+    )
     points, weights = simplex_rule(dim - 1, 2 * degree)
     rows = {tuple(index): row for row, index in enumerate(basis.indices.tolist())}
-    tables = {
+    found = {
         "EDGE": _edges(dim),
         "VERTEX": basis.vertex_nodes,
         "ON_FACE": basis.face_nodes[0],
@@ -52,14 +56,23 @@ def _source(basis: Basis) -> str:
         "FACE_MASS": trace.mass,
         "FLUX_MASS": flux.values(points).T * weights @ trace.values(points),
     }
-    sizes = {"W": _LANES, "DIM": dim, "N": basis.size}
-    sizes |= {"N_CELL": gradient.size, "N_FACE": trace.size, "N_FLUX": flux.size}
+    return {name: table * (np.abs(table) > 1e-14) for name, table in found.items()}
+
+
+@cache
+def _source(basis: Basis) -> str:
+    constants = tables(basis)
+    sizes = {"W": _LANES, "DIM": basis.dim, "N": basis.size}
+    sizes["N_CELL"] = constants["CELL_SLOPE"].shape[1]
+    sizes["N_FLUX"], sizes["N_FACE"] = constants["FLUX_MASS"].shape
     lines = [f"#define {name} {size}" for name, size in sizes.items()]
     lines.append("#define UNROLL" + ' _Pragma("GCC unroll 32")' * (basis.size <= _MOST_UNROLLED))
-    for name, table in tables.items():
+    for name, table in constants.items():
         kind = "double" if table.dtype.kind == "f" else "int"
-        entries = str((table * (np.abs(table) > 1e-14)).tolist()).translate({91: "{", 93: "}"})
-        lines.append(f"static const {kind} {name}{''.join(f'[{n}]' for n in table.shape)} = {entries};")
+        entries = str(table.tolist()).replace("[", "{").replace("]", "}")
+        lines.append(
+            f"static const {kind} {name}{''.join(f'[{n}]' for n in table.shape)} = {entries};"
+        )
     return "\n".join([*lines, Path(__file__).with_suffix(".c").read_text()])
 
 
@@ -75,7 +88,9 @@ def _geometry(form: Form, conductivity: FloatArray) -> FloatArray:
     springs = np.zeros(mesh.n_owned)
     if form.anchors is not None:
         cells = form.anchors.cells
-        springs[cells] = scale[cells] * (mesh.gradients[cells, 1:] ** 2).sum(axis=(1, 2)) / (dim + 1)
+        springs[cells] = (
+            scale[cells] * (mesh.gradients[cells, 1:] ** 2).sum(axis=(1, 2)) / (dim + 1)
+        )
 
     width = len(pairs) + 1 + (dim + 1) * (dim + 2)
     records = np.empty((-(-mesh.n_owned // _LANES), width, _LANES))
@@ -116,7 +131,9 @@ class Operator:
         """The operator of a Poisson form, if there is a C compiler."""
         fits = global_min(form.mesh.comm, int(form.mesh.opposite.dtype == np.int32))
         library = load_kernel(form.mesh.comm, _source(form.basis)) if fits else None
-        return library and cls(library, space, _geometry(form, conductivity), (form.symmetry, 1.0))
+        if library is None:
+            return None
+        return cls(library, space, _geometry(form, conductivity), (form.symmetry, 1.0))
 
     def norm(self) -> "Operator":
         """The operator without flux terms."""

@@ -1,0 +1,175 @@
+"""Measure how qopt_mpi scales, and print Markdown tables.
+
+loads     the smoothed load's share of a run, with 1e4 segments, points or triangles
+size      time and memory at 1e6 and 1e7 unknowns (elasticity, plates and files: 1e6 and 4e6)
+cores     two ranks against one
+ranks     counts from 1 to 64 ranks at a fixed size a rank; needs Open MPI's monitoring
+operator  the Poisson operator against this machine's bandwidth and matrix-product peak
+"""
+
+import argparse
+import json
+import os
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from bench import sides, table
+from bench.peer import Report
+from bench.rows import ROWS
+
+COUNT = 10_000
+TIMED = ("poisson-2d-p1", "poisson-3d-p2", "elasticity-2d", "elasticity-3d", "plate")
+
+
+def fastest(repeat: int, *arguments: object) -> Report:
+    reports = [sides.solve(*arguments) for _ in range(repeat)]
+    return min(reports, key=lambda report: report["seconds"]["total"])
+
+
+def rough_loads(dim: int, value: object, folder: Path) -> dict[str, str]:
+    """A spiral, points at random and, in 3D, a wavy sheet across the whole box."""
+    turn = np.linspace(0, 1, COUNT + 1)
+    spiral = 0.5 + 0.45 * np.array(
+        [turn * np.cos(60 * turn), turn * np.sin(60 * turn), 2 * turn - 1]
+    )
+    points = np.random.default_rng(0).random((COUNT, dim))
+    loads = {
+        "volume alone": "",
+        "polyline": f'{{type="line", value={value}, points={spiral[:dim].T.tolist()}}}',
+        "points": f'{{type="point", value={value}, at={points.tolist()}}}',
+    }
+    if dim == 3:
+        x, y = np.meshgrid(np.linspace(0, 1, 101), np.linspace(0, 1, 51))
+        grid = np.stack([x, y, 0.5 + 0.2 * np.sin(5 * x) * np.cos(4 * y)], axis=-1)
+        a, b, c, d = grid[:-1, :-1], grid[1:, :-1], grid[1:, 1:], grid[:-1, 1:]
+        facets = np.zeros(COUNT, [("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("", "<u2")])
+        facets["corners"] = np.stack([a, b, c, a, c, d], axis=2).reshape(-1, 3, 3)
+        (folder / "sheet.stl").write_bytes(
+            bytes(80) + COUNT.to_bytes(4, "little") + facets.tobytes()
+        )
+        loads["STL"] = f'{{type="surface", value={value}, file="sheet.stl"}}'
+    return loads
+
+
+def loads(folder: Path, arguments: argparse.Namespace) -> Iterator[Report]:
+    for row in (ROWS[name] for name in (TIMED[0], "poisson-3d-p1", *TIMED[1:])):
+        shares = dict.fromkeys(("volume alone", "polyline", "points", "STL"), "")
+        value = [1] * row.dim if row.problem == "elasticity" else 1
+        for kind, load in rough_loads(row.dim, value, folder).items():
+            seconds = fastest(arguments.repeat, sides.case_text(row, "auto", load), 1, folder)[
+                "seconds"
+            ]
+            shares[kind] = f"{seconds['load'] / seconds['total']:.0%}"
+        yield {"Row": row.name} | shares
+
+
+def size(folder: Path, arguments: argparse.Namespace) -> Iterator[Report]:
+    for name, factor in (("poisson-3d-p2", 10), *((name, 4) for name in TIMED[2:])):
+        small, large = (
+            fastest(arguments.repeat, sides.case_text(ROWS[name].scaled(share)), 1, folder)
+            for share in (1, factor)
+        )
+        yield _growth(name, small, large, "total")
+    reports: dict[str, list[Report]] = {"gmsh": [], "h5": []}
+    for share in (1, 4):
+        row = ROWS["poisson-gmsh"].scaled(share)
+        sides.prepare(row, folder)
+        sides.execute(
+            [sys.executable, "-m", "qopt_mpi", "mesh", "cube.msh", "-o", "cube.h5"], folder
+        )
+        for kind, setting in (("gmsh", "output.file=cube.vtkhdf"), ("h5", "mesh.file=cube.h5")):
+            reports[kind].append(
+                fastest(arguments.repeat, sides.case_text(row), 1, folder, setting)
+            )
+    yield _growth("reading Gmsh", *reports["gmsh"], "mesh")
+    yield _growth("reading HDF5", *reports["h5"], "mesh")
+    yield _growth("output", *reports["gmsh"], "output")
+
+
+def _growth(name: str, small: Report, large: Report, phase: str) -> Report:
+    both = (small, large)
+    return {
+        "Row": name,
+        "Unknowns": " → ".join(f"{r['dofs']:.2e}" for r in both),
+        "Size ratio": f"{large['dofs'] / small['dofs']:.1f}",
+        "Seconds": " → ".join(f"{r['seconds'][phase]:.2f}" for r in both),
+        "Time ratio": f"{large['seconds'][phase] / small['seconds'][phase]:.1f}",
+        "Bytes an unknown": " → ".join(
+            f"{r['peak_memory_mb']['sum'] * 2**20 / r['dofs']:.0f}" for r in both
+        ),
+    }
+
+
+def cores(folder: Path, arguments: argparse.Namespace) -> Iterator[Report]:
+    for name in TIMED:
+        text = sides.case_text(ROWS[name].scaled(arguments.scale))
+        one, two = (fastest(arguments.repeat, text, ranks, folder) for ranks in (1, 2))
+        yield {
+            "Row": name,
+            "Unknowns": f"{one['dofs']:.2e}",
+            "Seconds": f"{one['seconds']['total']:.2f} → {two['seconds']['total']:.2f}",
+            "Speed-up": f"{one['seconds']['total'] / two['seconds']['total']:.2f}",
+            "Memory a rank": f"{two['peak_memory_mb']['max'] / one['peak_memory_mb']['max']:.0%}",
+        }
+
+
+def ranks(folder: Path, arguments: argparse.Namespace) -> Iterator[Report]:
+    watch = {"enable": "2", "enable_output": "3", "filename": str(folder / "sent")}
+    settings = {f"OMPI_MCA_pml_monitoring_{name}": value for name, value in watch.items()}
+    settings |= {"OMPI_MCA_pml": "ob1,monitoring", "OMPI_MCA_mpi_yield_when_idle": "1"}
+    for name in arguments.rows:
+        row = ROWS[name.removesuffix("-stored")]
+        for count in (1, 8, 27, 64) if row.dim == 3 else (1, 4, 16, 64):
+            (folder / "case.toml").write_text(sides.case_text(row.scaled(0.04 * count)))
+            launch = [os.environ["MPIEXEC"], "-n", count, sys.executable, "-m", "bench.counts"]
+            if name != row.name:
+                sides.execute([sys.executable, "-m", "bench.counts", "store"], folder)
+                launch.append("stored")
+            sides.execute(launch, folder, **settings)
+            sent = np.zeros((count, count))
+            for rank in range(count):
+                text = (folder / f"sent.{rank}.prof").read_text()
+                for target, amount in re.findall(r"(?m)^[EI]\t\d+\t(\d+)\t(\d+) bytes", text):
+                    sent[rank, int(target)] += int(amount) * (int(target) != rank)
+            yield (
+                {"Row": name, "Ranks": count}
+                | json.loads((folder / "counts.json").read_text())
+                | {
+                    "MB sent": f"{sent.sum(axis=1).max() / 2**20:.1f}",
+                    "Ranks sent 100 kB": int((sent > 1e5).sum(axis=1).max()),
+                }
+            )
+
+
+def operator(folder: Path, arguments: argparse.Namespace) -> Iterator[Report]:
+    sides.execute([sys.executable, "-m", "bench.roofline"], folder)
+    yield from json.loads((folder / "roofline.json").read_text())
+
+
+def main() -> None:
+    tasks = {task.__name__: task for task in (loads, size, cores, ranks, operator)}
+    parser = argparse.ArgumentParser(
+        "scripts/scaling", description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("tasks", nargs="+", choices=tasks)
+    parser.add_argument("--repeat", type=int, default=1, help="keep the fastest of this many runs")
+    parser.add_argument("--scale", type=float, default=1, help="cores: this times the unknowns")
+    weak = ["poisson-3d-p2", "poisson-3d-p2-stored", "elasticity-2d", "elasticity-3d", "plate"]
+    parser.add_argument("--rows", nargs="+", default=weak, help="ranks: rows of the benchmark")
+    arguments = parser.parse_args()
+    for name in arguments.tasks:
+        with tempfile.TemporaryDirectory() as folder:
+            for number, line in enumerate(tasks[name](Path(folder), arguments)):
+                if not number:
+                    print(f"\n| {' | '.join(line)} |\n|{' --- |' * len(line)}")
+                print(f"| {' | '.join(map(str, line.values()))} |", flush=True)
+    print(f"\nMachine: {table.hardware()}.")
+
+
+if __name__ == "__main__":
+    main()
