@@ -33,9 +33,9 @@ _MOTIONS = Motions(
     slack=1e-8,  # A straight support with rounded coordinates is still a hinge.
 )
 _CURVE = (
-    "a simply supported edge seems to stand for a curve. Polygons that are held exactly tend to "
-    "the wrong limit (Babuška's paradox; a disc comes out up to 40 % too stiff). Mesh the curve "
-    "itself more finely instead of using `refine`, and keep degree 2 and the automatic penalty"
+    "a simply supported edge seems to stand for a curve. Its corners make the plate too stiff "
+    "(Babuška's paradox; by 6 % for a disc of 100 sides), and `refine` does not help: mesh the "
+    "curve itself more finely, and keep the penalty automatic"
 )
 _BUBBLES = (
     'neighbouring cells differ much in shape, which makes the bubbles of smoother = "full" large '

@@ -1,0 +1,126 @@
+"""The multigrid: few iterations on any mesh, and the answer of a direct solve."""
+
+import numpy as np
+import pytest
+from cases import COMM, ROOT, report, report_on
+from scipy import sparse
+from scipy.spatial import Delaunay
+
+from meshes import distorted, from_arrays
+from qopt_mpi.errors import InputError
+from qopt_mpi.methods.plate import rows
+
+pytestmark = pytest.mark.mpi
+
+CLAMPED = [{"on": "all", "type": "clamped"}]
+CANTILEVER = [{"where": "x < 1e-9", "type": "clamped"}]
+ITERATIVE = {"problem": "plate", "solver": {"type": "iterative"}}
+
+
+def grid(n):
+    points = np.indices((n + 1, n + 1)).reshape(2, -1).T / n
+    corner = (np.arange(n)[:, None] * (n + 1) + np.arange(n)).reshape(-1, 1)
+    return points, np.concatenate([corner + np.array([0, step, n + 2]) for step in (1, n + 1)])
+
+
+def slit():
+    points, cells = grid(48)
+    x, y = points[cells].transpose(2, 0, 1)
+    upper = (y == 0.5) & (x > 0.3) & (y.mean(axis=1, keepdims=True) > 0.5)
+    return from_arrays(COMM, np.r_[points, points], cells + upper * len(points))
+
+
+def graded():
+    """A quarter ring whose cells grow 23-fold with the radius."""
+    points, cells = grid(48)
+    points = np.r_[points, points[49:] + np.array([1, 0])]
+    place = np.exp(np.pi / 2 * (points @ [1, 1j]))
+    return from_arrays(COMM, np.c_[place.real, place.imag], np.r_[cells, cells + 48 * 49])
+
+
+def irregular():
+    points = grid(40)[0]
+    inner = ((points > 0) & (points < 1)).all(axis=1, keepdims=True)
+    points = points + inner * np.random.default_rng(0).uniform(-0.45, 0.45, points.shape) / 40
+    return from_arrays(COMM, points, Delaunay(points).simplices)
+
+
+def check(solve, most, least=4):
+    found, direct = (solve({"type": kind}) for kind in ("iterative", "direct"))
+    # Fewer iterations would mean that all was left to the factorisation.
+    assert least <= found["solver"]["iterations"] <= most
+    assert found["work"] == pytest.approx(direct["work"], rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"boundary": CLAMPED, "method": {"penalty": 20}},
+        {"boundary": [{"on": "all", "type": "simply-supported"}]},
+        {"boundary": [*CANTILEVER, {"on": "ymax", "type": "symmetry"}]},
+        {"boundary": [], "load": [{"type": "moment", "value": [["x*y", 0], [0, 1]]}]},
+        {"boundary": CLAMPED, "mesh": {"box": [24, 24]}, "method": {"degree": 4}},
+        {
+            "boundary": [{"on": "walls", "type": "simply-supported"}],
+            "mesh": {"file": ROOT / "meshes/floor-slab.msh", "refine": 1 + (COMM.size == 1)},
+        },
+    ],
+    ids=["clamped", "supported", "cantilever", "free", "quartic", "refined"],
+)
+def test_every_kind_of_edge_takes_few_iterations(keys):
+    keys = {"problem": "plate", "mesh": {"box": [51, 47]}, "material": {"poisson": 0.3}} | keys
+    check(lambda solver: report(solver=solver, **keys), 20)
+
+
+@pytest.mark.parametrize("make", [slit, graded, irregular])
+def test_hard_meshes_take_few_iterations(make):
+    mesh = make()
+    check(lambda solver: report_on(mesh, problem="plate", boundary=CANTILEVER, solver=solver), 30)
+
+
+def test_a_rigidity_contrast_on_scattered_cells():
+    mesh = distorted(COMM, 2, 48, scatter=True)
+    keys = {"boundary": CANTILEVER, "material": {"regions": {"left": {"rigidity": 1e5}}}}
+    check(lambda solver: report_on(mesh, problem="plate", solver=solver, **keys), 25)
+
+
+def test_iterations_do_not_grow_with_the_mesh():
+    if COMM.size in (2, 3):
+        pytest.skip("1 and 4 ranks are enough for this larger case")
+    small, large = (report(mesh={"box": [n, n]}, boundary=CLAMPED, **ITERATIVE) for n in (50, 151))
+    assert large["solver"]["iterations"] <= small["solver"]["iterations"] + 1
+
+
+@pytest.mark.parametrize("kind", ["iterative", "direct"])
+def test_rounding_does_not_spoil_a_stiff_tip(kind):
+    """The matrix alone would leave an error of about 1e-3."""
+    found = report_on(
+        distorted(COMM, 2, 32),
+        problem="plate",
+        boundary=CANTILEVER,
+        material={"regions": {"right": {"rigidity": 1e6}}},
+        load=[{"type": "line-moment", "points": [[1, 0], [1, 1]], "value": 1}],
+        solver={"type": kind},
+    )
+    assert found["work"] == pytest.approx(0.5 + 0.5e-6, rel=3e-7)
+
+
+@pytest.mark.parametrize(("n", "kind"), [(4, "direct"), (30, "auto")])
+def test_too_small_a_penalty_is_refused(n, kind):
+    keys = {"problem": "plate", "mesh": {"box": [n, n]}, "boundary": CLAMPED}
+    assert report(method={"penalty": 6}, solver={"type": kind}, **keys)["work"] > 0
+    with pytest.raises(InputError, match="penalty is too small"):
+        report(method={"penalty": 1.5}, solver={"type": kind}, **keys)
+
+
+@pytest.mark.parametrize("kernel", [rows.csr_matmat, None], ids=["direct", "public"])
+def test_stacked_products_vanish_exactly_on_constants(kernel, monkeypatch):
+    monkeypatch.setattr(rows, "csr_matmat", kernel)
+    scales = 10 ** np.random.default_rng(0).uniform(-2, 2, (9000, 1))
+    second = sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], (9000, 9002), "csr")
+    left, product = second.multiply(scales).T.tocsr(), rows.Product()
+    blocks = (product(left[run], second, 3) for run in rows.row_runs(9002, 3))
+    matrix, sizes = rows.stack(9002, 10, blocks)
+    assert abs(matrix - left @ second).max() < 1e-13 * sizes.max()
+    assert not (matrix @ np.ones(9002)).any()
+    assert sizes == pytest.approx(abs(matrix) @ np.ones(9002))
