@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 from petsc4py import PETSc
 
 if TYPE_CHECKING:
-    from qopt_mpi.methods.two_level import TwoLevel
+    from qopt_mpi.methods.two_level import Constraint, TwoLevel
 
 Handle = TypeVar("Handle", bound=PETSc.Object)
 Options = Mapping[str, str | int | float]
@@ -60,6 +60,8 @@ class System:
         hierarchy: Builds the multigrid.
         safe_penalty: If the user's penalty may leave the matrix indefinite, a safe one.
         refinements: The steps of iterative refinement that rounding in its factors calls for.
+        constrained: Builds a softer matrix and the rest, if rounding would spoil the factors of
+            `matrix`.
     """
 
     dim: int
@@ -68,6 +70,7 @@ class System:
     hierarchy: Callable[[Scope], "Hierarchy | TwoLevel"]
     safe_penalty: float | None = None
     refinements: int = 0
+    constrained: Callable[[Scope], tuple[PETSc.Mat, "Constraint"]] | None = None
 
 
 def chebyshev(steps: int, bound: float | None = None, fraction: float = 0.1) -> Options:

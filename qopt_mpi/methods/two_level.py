@@ -12,7 +12,7 @@ from qopt_mpi.methods.triangles import Triangles
 
 @dataclass(frozen=True)
 class Constraint:
-    """A term Bᵀ C⁻¹ B that is too stiff for multigrid, and so gets unknowns p = C⁻¹ (B u + g).
+    """A term Bᵀ C⁻¹ B that is too stiff to be part of A, and so gets unknowns p = C⁻¹ (B u + g).
 
     Arrays have an entry for each owned row of B.
 
@@ -20,6 +20,7 @@ class Constraint:
         matrix: B.
         compliance: The diagonal of C.
         schur: A diagonal that stands in for B A⁻¹ Bᵀ + C.
+        gain: Turns p into the multipliers that the method gets back.
         offset: g, the part of the boundary values. The right side contains -Bᵀ C⁻¹ g.
         constant: The p that is constant. `schur` is far off for it in an enclosed region.
         regions: The connected region of each row, numbered alike on all ranks.
@@ -30,6 +31,7 @@ class Constraint:
     matrix: PETSc.Mat
     compliance: FloatArray
     schur: FloatArray
+    gain: FloatArray
     offset: FloatArray
     constant: FloatArray
     regions: IntArray

@@ -2,37 +2,82 @@
 
     A u + Bᵀ p = f + Bᵀ C⁻¹ g,        B u - C p = -g.
 
-The preconditioner is block triangular: a cycle of `Sweeps` for u, then a diagonal for p. It acts
-from the left, so GMRES sees an estimate of the error, which is weighted to resemble its energy.
-The first equation is taken times M⁻¹, which saves half a product with A.
+The preconditioner is block triangular: a cycle or a factorisation for u, then a diagonal for p.
+It acts from the left, so GMRES sees an estimate of the error, weighted to resemble its energy.
+The first equation is taken times M⁻¹ (see `Block`), which saves half a product with A.
 """
 
 import math
+from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
 
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.methods.system import Options, Scope
-from qopt_mpi.methods.two_level import TwoLevel
+from qopt_mpi.methods.two_level import Constraint
 from qopt_mpi.parallel import global_sum
-from qopt_mpi.solvers.sweeps import Sweeps
+from qopt_mpi.solvers import recipes
 
 _REASON = PETSc.KSP.ConvergedReason
 
 # Rounding hides an error below this share of the first.
 _FINEST = 1e-13
 
-GMRES: Options = {"ksp_type": "gmres", "ksp_gmres_restart": 100, "ksp_pc_side": "left"}
+GMRES: Options = {
+    "ksp_type": "gmres",
+    "ksp_gmres_restart": 100,
+    "ksp_pc_side": "left",
+    # Rounding raises the estimate at a late restart, which is no reason to give up.
+    "ksp_gmres_breakdown_tolerance": 1e30,
+}
+
+
+class Block(Protocol):
+    """A splitting A = M + N, and an approximate inverse of A that begins with M⁻¹."""
+
+    diagonal: PETSc.Vec
+
+    def forward(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = M⁻¹ x."""
+
+    def above(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = N x."""
+
+    def finish(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """The rest of the inverse."""
+
+    def energy(self, x: PETSc.Vec) -> float:
+        """xᵀ A x."""
+
+
+class Factors:
+    """The block with M = A."""
+
+    def __init__(self, matrix: PETSc.Mat, scope: Scope) -> None:
+        self.matrix, self.ksp = matrix, recipes.direct(matrix, True, scope)
+        self.diagonal, self.product = map(scope.keep, matrix.createVecs())
+        matrix.getDiagonal(self.diagonal)
+
+    def forward(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.ksp.solve(x, y)
+
+    def above(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.set(0)
+
+    def finish(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        x.copy(y)
+
+    def energy(self, x: PETSc.Vec) -> float:
+        self.matrix.mult(x, self.product)
+        return float(self.product.dot(x))
 
 
 class Saddle:
     """The context of the matrix and of its preconditioner. Vectors hold the owned u, then p."""
 
-    def __init__(self, levels: TwoLevel, scope: Scope) -> None:
-        assert levels.constraint is not None
-        self.constraint, self.triangles = levels.constraint, levels.triangles
-        self.sweeps, self.b = Sweeps(levels, scope), self.constraint.matrix
+    def __init__(self, block: Block, constraint: Constraint, scope: Scope) -> None:
+        self.block, self.constraint, self.b = block, constraint, constraint.matrix
         self.comm, self.size = self.b.comm.tompi4py(), self.b.getLocalSize()[1]
         self.u, self.p = map(scope.keep, self.b.createVecs())
         self.first, self.second, self.third = (scope.keep(self.u.duplicate()) for _ in "123")
@@ -46,9 +91,9 @@ class Saddle:
         given, result, size = x.array_r, y.array_w, self.size
         np.divide(given[:size], self.weights, out=self.u.array)
         np.divide(given[size:], self.p_weights, out=self.p.array)
-        self.triangles.above(self.u, self.first)
+        self.block.above(self.u, self.first)
         self.b.multTransposeAdd(self.p, self.first, self.first)
-        self.triangles.forward(self.first, self.second)
+        self.block.forward(self.first, self.second)
         np.add(self.u.array_r, self.second.array_r, out=result[:size])
         result[size:] = -self.constraint.compliance * self.p.array_r
         self.b.mult(self.u, self.p)
@@ -57,7 +102,7 @@ class Saddle:
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         given, result, size = x.array_r, y.array_w, self.size
         self.first.array[:] = given[:size]
-        self._finish_cycle()
+        self.block.finish(self.first, self.u)
         np.multiply(self.u.array_r, self.weights, out=result[:size])
         self.b.mult(self.u, self.p)
         result[size:] = self._schur_inverse(self.p.array_r - given[size:]) * self.p_weights
@@ -69,15 +114,15 @@ class Saddle:
         self.third.array[:] = load.array_r[:size]
         self.b.multTransposeAdd(self.p, self.third, self.third)
         force = self.third.array_r.copy()
-        self.triangles.forward(self.third, self.first)
+        self.block.forward(self.third, self.first)
         load.array[:size], load.array[size:] = self.first.array_r, -constraint.offset
-        self._finish_cycle()
-        guess, roots = self.u.array_r.copy(), np.sqrt(self.triangles.diagonal.array_r)
+        self.block.finish(self.first, self.u)
+        guess, roots = self.u.array_r.copy(), np.sqrt(self.block.diagonal.array_r)
         energy, square = self._dot(force, guess), self._dot(roots * guess, roots * guess)
         self.weights = roots * (math.sqrt(energy / square) if energy > 0 else 1.0)
         ksp.solve(load, solution)
         u, p = self._unweighted(solution)
-        solution.array[:size], solution.array[size:] = u, p
+        solution.array[:size], solution.array[size:] = u, p * constraint.gain
         # CG leaves an error of second order in f·u. A step no larger than the error does so here.
         if energy > 0 and not global_sum(self.comm, int(constraint.offset.any())):
             solution.array[:size] += self._defect(force, u, p) / energy * guess
@@ -109,10 +154,7 @@ class Saddle:
     def _energy(self, u: FloatArray) -> float:
         """uᵀ A u."""
         self.u.array[:] = u
-        self.triangles.above(self.u, self.first)
-        self.triangles.middle(self.u, self.second)
-        self.second.axpy(2, self.first)
-        return max(float(self.second.dot(self.u)), 0.0)
+        return max(self.block.energy(self.u), 0.0)
 
     def _defect(self, force: FloatArray, u: FloatArray, p: FloatArray) -> float:
         """The residual, tested with the solution."""
@@ -124,18 +166,13 @@ class Saddle:
     def _unweighted(self, x: PETSc.Vec) -> tuple[FloatArray, FloatArray]:
         return x.array_r[: self.size] / self.weights, x.array_r[self.size :] / self.p_weights
 
-    def _finish_cycle(self) -> None:
-        """From the forward sweep in `first` to the cycle's result in `u`."""
-        self.sweeps.apply(None, self.first, self.second)
-        self.triangles.backward(self.second, self.u)
-
     def _enclosed(self) -> FloatArray:
         """For each region, what the inverse of the diagonal lacks on its constant."""
         constraint = self.constraint
         self.p.array[:] = constraint.constant
         self.b.multTranspose(self.p, self.third)
-        self.triangles.forward(self.third, self.first)
-        self._finish_cycle()
+        self.block.forward(self.third, self.first)
+        self.block.finish(self.first, self.u)
         self.b.mult(self.u, self.p)
         true = abs(self._by_region(self.p.array_r))
         true += self._by_region(constraint.compliance * constraint.constant)

@@ -11,11 +11,11 @@ from petsc4py import PETSc
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.errors import InputError, SolverError
 from qopt_mpi.methods.system import Hierarchy, Options, Scope, System
-from qopt_mpi.methods.two_level import TwoLevel
+from qopt_mpi.methods.two_level import Constraint, TwoLevel
 from qopt_mpi.parallel import global_max, global_sum
 from qopt_mpi.solvers import recipes
 from qopt_mpi.solvers.options import user_has
-from qopt_mpi.solvers.saddle import GMRES, Saddle
+from qopt_mpi.solvers.saddle import GMRES, Block, Factors, Saddle
 from qopt_mpi.solvers.sweeps import Sweeps
 
 _LOG = logging.getLogger(__name__)
@@ -71,6 +71,7 @@ class Solver(Scope):
         self.is_direct = kind == "direct" or (reused and self.may_factor)
         self.max_iterations = max_iterations or (_PATIENCE if self.may_factor else _MAX_ITERATIONS)
         self.refinements = 0 if reused else system.refinements
+        self.constrained = None if reused else system.constrained
         self.ksp: PETSc.KSP | None = None
         self._cycle: Sweeps | Saddle | None = None
         if hasattr(PETSc, "garbage_cleanup"):
@@ -87,7 +88,11 @@ class Solver(Scope):
         # GMRES leaves an error in the work of the order of its tolerance; CG of its square.
         options = self._krylov(self.rtol if system.symmetric else max(self.rtol / 100, 1e-13))
         try:
-            if self.is_direct:
+            if self.is_direct and self.constrained is not None:
+                matrix, constraint = self.constrained(scope)
+                limits = {"ksp_rtol": 1e-12, "ksp_atol": 1e-290, "ksp_max_it": _MAX_ITERATIONS}
+                self.ksp = self._saddle(Factors(matrix, scope), constraint, {**GMRES, **limits})
+            elif self.is_direct:
                 self.ksp = recipes.direct(
                     system.matrix(scope), system.symmetric, scope, refinements=self.refinements
                 )
@@ -139,12 +144,15 @@ class Solver(Scope):
     ) -> PETSc.KSP:
         if isinstance(levels, Hierarchy):
             return recipes.multigrid(levels, options, scope)
-        if levels.constraint is None:
-            self._cycle = Sweeps(levels, scope)
-            return recipes.shell(self._cycle, self.size, self.comm, options, scope)
-        self._cycle = saddle = Saddle(levels, scope)
-        size = self.size + len(levels.constraint.compliance)
-        ksp = recipes.shell(saddle, size, self.comm, self._krylov(self.rtol, GMRES), scope)
+        self._cycle = Sweeps(levels, scope)
+        if levels.constraint is not None:
+            return self._saddle(self._cycle, levels.constraint, self._krylov(self.rtol, GMRES))
+        return recipes.shell(self._cycle, self.size, self.comm, options, scope)
+
+    def _saddle(self, block: Block, constraint: Constraint, options: Options) -> PETSc.KSP:
+        self._cycle = saddle = Saddle(block, constraint, self._objects)
+        size = self.size + len(constraint.compliance)
+        ksp = recipes.shell(saddle, size, self.comm, options, self._objects)
         ksp.setConvergenceTest(saddle.converged)
         return ksp
 

@@ -38,7 +38,8 @@ class Sweeps:
     """The context of the matrix M⁻¹ A M⁻ᵀ and of its preconditioner."""
 
     def __init__(self, levels: TwoLevel, scope: Scope) -> None:
-        self.triangles = levels.triangles
+        self.triangles, self.diagonal = levels.triangles, levels.triangles.diagonal
+        self.forward, self.above = self.triangles.forward, self.triangles.above
         self.corrections = [
             _Correction(level, scope, "mg_coarse_" + (f"{number}_" if number else ""))
             for number, level in enumerate(levels.coarse)
@@ -58,6 +59,17 @@ class Sweeps:
         for correction in self.corrections:
             correction.add(self.first, self.second)
         self.triangles.below(self.second, x, y)
+
+    def finish(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """From the forward sweep to the result of the cycle."""
+        self.apply(None, x, self.first)
+        self.triangles.backward(self.first, y)
+
+    def energy(self, x: PETSc.Vec) -> float:
+        """xᵀ A x."""
+        self.triangles.above(x, self.first)
+        self.triangles.middle(x, self.second)
+        return float(self.second.dot(x) + 2 * self.first.dot(x))
 
     def solve(self, ksp: PETSc.KSP, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Solve A x = load, overwriting the load."""

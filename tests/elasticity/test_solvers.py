@@ -52,6 +52,14 @@ def test_a_slender_cantilever_converges(box, lame, limit):
 
 
 @pytest.mark.mpi
+def test_the_direct_solver_keeps_its_digits_in_the_incompressible_limit():
+    changes = {"mesh": {"box": [100, 2], "upper": [50, 1]}, "boundary": [{"on": "xmin"}]}
+    found, expected = (solved(2, 1e9, solver=s, **changes) for s in (DIRECT, ITERATIVE))
+    assert found["solver"]["name"] == "direct"
+    assert found["work"] == pytest.approx(expected["work"], rel=1e-4)
+
+
+@pytest.mark.mpi
 @pytest.mark.parametrize("inverted", [False, True])
 def test_steel_and_rubber_enclose_each_other(inverted):
     box = box_mesh(MPI.COMM_SELF, [24, 24])

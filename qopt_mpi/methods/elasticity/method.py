@@ -4,11 +4,13 @@ from dataclasses import replace
 from math import comb
 
 import numpy as np
+from petsc4py import PETSc
 
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.fields import Field, Moments
 from qopt_mpi.loads.batches import cell_batches
 from qopt_mpi.mesh.nodes import shared_nodes
+from qopt_mpi.methods.assembly import assemble
 from qopt_mpi.methods.elasticity.divergence import DivergenceSmoother
 from qopt_mpi.methods.elasticity.material import (
     Hooke,
@@ -25,14 +27,18 @@ from qopt_mpi.methods.kernel import Kernel
 from qopt_mpi.methods.method import Cost, Method, Outputs, Setting
 from qopt_mpi.methods.nodal_smoother import NodalSmoother
 from qopt_mpi.methods.penalty import harmonic_mean
-from qopt_mpi.methods.system import Scope
-from qopt_mpi.methods.two_level import TwoLevel
+from qopt_mpi.methods.system import Scope, System
+from qopt_mpi.methods.two_level import Constraint, TwoLevel
 from qopt_mpi.parallel import global_max
 
 # Of 0.5 to 30 this η gave the least L² error, for small and large λ alike.
 _PENALTY = 2.0
+# Weak anchors leave the lowest modes rigid, and so the same on all levels of the multigrid.
+_SLACK = 0.1
 # With λ above this multiple of μ, the automatic smoother conserves the divergence.
 _INCOMPRESSIBLE = 10.0
+# No larger multiple is factorised: the factors lose as many digits as it has.
+_FACTORISED = 100.0
 
 
 class Elasticity(Method):
@@ -50,6 +56,7 @@ class Elasticity(Method):
         self.nodes = shared_nodes(mesh, degree)
         eta = _PENALTY if setting.penalty is None else setting.penalty
         weights = eta * harmonic_mean(mesh, mu) / mesh.diameters
+        anchors = self.kernel.anchors
         self.form = Form(
             mesh,
             self.nodes.basis,
@@ -58,7 +65,7 @@ class Elasticity(Method):
             stress=self.law,
             penalty=weights[..., None] * (essential | ~mesh.boundary[..., None]),
             data=data,
-            anchors=self.kernel.anchors,
+            anchors=anchors and replace(anchors, motions=_SLACK * anchors.motions),
         )
         if degree % 2:
             self.space = OddDegree(mesh, self.nodes.basis, essential)
@@ -94,13 +101,20 @@ class Elasticity(Method):
     def hierarchy(self, form: Form, scope: Scope) -> TwoLevel:
         if self.ratio <= STIFF:
             return elastic_levels(form, self.space, self.nodes, self.kernel, scope)
-        pressure = Pressure(form, self.law, self.space, self.lift if form is self.form else None)
+        pressure = self._pressure(form)
         levels = elastic_levels(pressure.soft, self.space, self.nodes, self.kernel, scope)
         return replace(levels, constraint=pressure.constraint(scope))
 
+    def system(self, form: Form | None = None) -> System:
+        def constrained(scope: Scope) -> tuple[PETSc.Mat, Constraint]:
+            pressure = self._pressure(form or self.form, _FACTORISED)
+            return scope.keep(assemble(pressure.soft, self.space)), pressure.constraint(scope)
+
+        system = super().system(form)
+        return replace(system, constrained=constrained) if self.ratio > _FACTORISED else system
+
     def with_multipliers(self, solution: Field, multipliers: FloatArray) -> Displacement:
-        pressure = Pressure(self.form, self.law, self.space, self.lift)
-        volumetric = pressure.volumetric(solution, multipliers)
+        volumetric = self._pressure(self.form).volumetric(solution, multipliers)
         return Displacement(solution.mesh, solution.basis, solution.coefficients, volumetric)
 
     def outputs(self, solution: Field, smoothed: Field) -> Outputs:
@@ -118,6 +132,9 @@ class Elasticity(Method):
         if isinstance(self.smoother, NodalSmoother | DivergenceSmoother):
             internal -= self.smoother.held_load(load)
         return internal - self._on_supports
+
+    def _pressure(self, form: Form, kept: float = 0.0) -> Pressure:
+        return Pressure(form, self.law, self.space, self.lift if form is self.form else None, kept)
 
     def _forces(self, solution: Field) -> Moments:
         """σ ↦ b(U, σ), with U - g in the penalty, on the cells near the supports."""

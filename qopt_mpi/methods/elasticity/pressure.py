@@ -24,25 +24,28 @@ STIFF = 4.5
 
 
 class Pressure:
-    """p = λ div U on the stiff cells, in a basis that is orthonormal on each.
+    """p = (λ - λ_0) div U on the stiff cells, in a basis that is orthonormal on each.
 
     Args:
         lift: That of the boundary values in the right side, if any.
+        kept: λ_0 is this multiple of μ, but at most λ / 2.
 
     Attributes:
-        soft: The form with λ = 0 on those cells.
+        soft: The form with λ_0 for λ on those cells.
     """
 
-    def __init__(self, form: Form, law: Hooke, space: SharedSpace, lift: Field | None) -> None:
-        self.mesh, self.space, self.lift, self.mu = form.mesh, space, lift, law.mu
+    def __init__(
+        self, form: Form, law: Hooke, space: SharedSpace, lift: Field | None, kept: float = 0.0
+    ) -> None:
+        self.mesh, self.space, self.lift, self.law = form.mesh, space, lift, law
         self.stiff = law.lame > STIFF * law.mu
-        self.kept = np.where(self.stiff, 0.0, law.lame)
+        self.kept = np.where(self.stiff, np.minimum(kept * law.mu, law.lame / 2), law.lame)
         self.soft = replace(form, stress=Hooke(law.mu, self.kept))
         self.cells = np.flatnonzero(self.stiff[self.mesh.owned])
         self.basis = lower(form.basis)
         self.factor = np.linalg.cholesky(self.basis.mass)
         self.roots = np.sqrt(self.mesh.volumes[self.cells])[:, None]
-        self.compliance = self._by_row(1 / law.lame[self.cells])
+        self.compliance = self._by_row(1 / (law.lame - self.kept)[self.cells])
 
     def constraint(self, scope: Scope) -> Constraint:
         """What the form has more than `soft`. Collective."""
@@ -63,7 +66,8 @@ class Pressure:
         return Constraint(
             scope.keep(matrix),
             self.compliance,
-            self.compliance + self._by_row(1 / self.mu[cells]),
+            self.compliance + self._by_row(1 / (self.law.mu + self.kept)[cells]),
+            self.compliance * self._by_row(self.law.lame[cells]),
             offset,
             self._from_nodes(np.ones((len(cells), self.basis.size))),
             (np.cumsum(used) - 1)[parts[cells]].repeat(self.basis.size),
@@ -72,11 +76,11 @@ class Pressure:
         )
 
     def volumetric(self, solution: Field, unknowns: FloatArray) -> Field:
-        """λ div U with ghosts, from U and the owned unknowns of p. Collective."""
+        """λ div U with ghosts, from U and its owned unknowns on the stiff cells. Collective."""
         mesh = self.mesh
-        values = (divergence(solution).coefficients * self.kept[:, None, None])[mesh.owned]
+        values = (divergence(solution).coefficients * self.law.lame[:, None, None])[mesh.owned]
         pressure = unknowns.reshape(-1, self.basis.size) / self.roots
-        values[self.cells, 0] += pressure @ np.linalg.inv(self.factor)
+        values[self.cells, 0] = pressure @ np.linalg.inv(self.factor)
         return Field(mesh, self.basis, values).with_ghosts()
 
     def _norm(self, unknowns: FloatArray, pressure: FloatArray) -> float:
