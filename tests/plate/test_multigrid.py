@@ -1,14 +1,18 @@
 """The multigrid: few iterations on any mesh, and the answer of a direct solve."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
-from cases import COMM, ROOT, report, report_on
+from cases import COMM, ROOT, largest, method_on, random_unknowns, report, report_on
 from scipy import sparse
 from scipy.spatial import Delaunay
 
 from meshes import distorted, from_arrays
 from qopt_mpi.errors import InputError
+from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.methods.plate import rows
+from qopt_mpi.methods.system import Scope
 
 pytestmark = pytest.mark.mpi
 
@@ -84,6 +88,32 @@ def test_a_rigidity_contrast_on_scattered_cells():
     check(lambda solver: report_on(mesh, problem="plate", solver=solver, **keys), 25)
 
 
+def test_repeated_rows_give_the_products_of_the_assembled_matrix():
+    method = method_on(
+        box_mesh(COMM, [110, 99], upper=[1, 0.9]), problem="plate", boundary=CANTILEVER
+    )
+    with Scope() as scope:
+        system = method.system()
+        levels = system.hierarchy(scope).levels
+        assert [level.matrix.getType() for level in levels[:2]] == ["python"] * 2
+        above = system.matrix(scope)
+        fine, image = map(scope.keep, above.createVecs())
+        fine.array[:] = random_unknowns(method)
+        found = scope.keep(image.duplicate())
+        above.mult(fine, image)
+        levels[0].matrix.mult(fine, found)
+        assert largest(found.array - image.array) < 1e-12 * largest(image.array)
+        for level, below in pairwise(levels[:-1]):
+            coarse, fine = map(scope.keep, level.prolongation.createVecs())
+            coarse.array[:] = np.random.default_rng(COMM.rank).normal(size=coarse.local_size)
+            image, found, expected = (scope.keep(v.duplicate()) for v in (fine, coarse, coarse))
+            level.prolongation.mult(coarse, fine)
+            level.matrix.mult(fine, image)
+            level.prolongation.multTranspose(image, expected)
+            below.matrix.mult(coarse, found)
+            assert largest(found.array - expected.array) < 1e-11 * largest(expected.array)
+
+
 def test_iterations_do_not_grow_with_the_mesh():
     if COMM.size in (2, 3):
         pytest.skip("1 and 4 ranks are enough for this larger case")
@@ -119,7 +149,7 @@ def test_stacked_products_vanish_exactly_on_constants(kernel, monkeypatch):
     scales = 10 ** np.random.default_rng(0).uniform(-2, 2, (9000, 1))
     second = sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], (9000, 9002), "csr")
     left, product = second.multiply(scales).T.tocsr(), rows.Product()
-    blocks = (product(left[run], second, 3) for run in rows.row_runs(9002, 3))
+    blocks = (product(left[run], second, 3) for run in (slice(0, 10), slice(10, 9002)))
     matrix, sizes = rows.stack(9002, 10, blocks)
     assert abs(matrix - left @ second).max() < 1e-13 * sizes.max()
     assert not (matrix @ np.ones(9002)).any()

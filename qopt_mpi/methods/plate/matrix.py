@@ -17,7 +17,9 @@ from scipy import sparse
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact
 from qopt_mpi.methods.blocks import cell_blocks
 from qopt_mpi.methods.form import Form
-from qopt_mpi.methods.plate.rows import Product, row_runs, stack
+from qopt_mpi.methods.plate.lattice import Tiles
+from qopt_mpi.methods.plate.overlay import Overlay
+from qopt_mpi.methods.plate.rows import Product, row_runs
 from qopt_mpi.methods.plate.summed import Numbering, Summed
 from qopt_mpi.methods.space import SharedSpace
 from qopt_mpi.reference import Basis, face_vertices, on_face, simplex_rule
@@ -43,24 +45,34 @@ def local_numbers(space: SharedSpace) -> tuple[IntArray, Numbering]:
 
 
 def plate_matrix(
-    form: Form, rigidity: FloatArray, ratio: FloatArray, index: IntArray, numbering: Numbering
+    form: Form,
+    rigidity: FloatArray,
+    ratio: FloatArray,
+    index: IntArray,
+    numbering: Numbering,
+    grids: Overlay | None = None,
 ) -> Summed:
-    """The terms of the owned cells, and of the edges whose first side is in one."""
+    """The terms of the owned cells, and of the edges whose first side is in one.
+
+    With `grids`, rows that repeat are left to a stencil.
+    """
     mesh, m, count = form.mesh, form.basis.size, len(numbering.numbers)
-    sides, tensor, product = _Sides(form, rigidity, ratio), _tensor(form.basis), Product()
+    tiles = grids and Tiles.inside(grids.block, grids.unknowns, numbering.owned)
+    needed = np.append(tiles.needed(count) if tiles else np.ones(count, bool), False)
+    places = np.flatnonzero(needed[index]).astype(index.dtype)
+    incidence = (np.ones(len(places), bool), (index.ravel()[places], places))
+    by_row = sparse.csr_matrix(incidence, (count, index.size))
+    del places, incidence
+    sides = _Sides(form, rigidity, ratio, grids.spacing if grids and tiles else None)
+    tensor, product = _tensor(form.basis), Product()
     pattern, starts = _layout(form.basis)
     far = _side_order(form.basis)[:, form.basis.degree + 1 :]
     beyond = index.take(far.ravel(), axis=1).reshape(-1, far.shape[1])
-    places = (
-        np.ones(index.size, bool),
-        index.ravel(),
-        np.arange(index.size + 1, dtype=index.dtype),
-    )
-    by_row = sparse.csc_matrix(places, (count + 1, index.size)).tocsr()
-    del places
 
     def rows(run: slice) -> sparse.csr_matrix:
         picks = by_row[run]
+        if not picks.nnz:
+            return sparse.csr_matrix((picks.shape[0], count))
         at = picks.indices // m
         rank, distinct = compact(at)
         cells = np.empty(distinct, np.intp)
@@ -88,9 +100,8 @@ def plate_matrix(
         result.indices += least
         return result
 
-    return Summed(
-        numbering, *stack(count, len(index) * len(pattern), map(rows, row_runs(count, 48)))
-    )
+    blocks = map(rows, row_runs(by_row, 48))
+    return Summed.stacked(numbering, tiles, by_row.nnz * len(pattern) // m, blocks)
 
 
 def _add_springs(form: Form, cells: IntArray, values: FloatArray) -> None:
@@ -108,12 +119,17 @@ def _add_springs(form: Form, cells: IntArray, values: FloatArray) -> None:
 class _Sides:
     """The numbers that turn derivatives along (λ_F, λ_b) into the inward slope and into w M_nn."""
 
-    def __init__(self, form: Form, rigidity: FloatArray, ratio: FloatArray) -> None:
+    def __init__(
+        self, form: Form, rigidity: FloatArray, ratio: FloatArray, spacing: FloatArray | None
+    ) -> None:
         mesh = self.mesh = form.mesh
         self.numbers = np.zeros((5, mesh.n_local * 3 + 1))
         by_side = self.numbers[:, :-1].reshape(5, -1, 3)
         for part in chunks(mesh.n_local, 6):
             gradients = mesh.gradients[part].transpose(1, 2, 0)
+            if spacing is not None:
+                # A stencil would repeat the rounding of one cell's corners everywhere.
+                gradients = np.round(gradients * spacing[:, None]) / spacing[:, None]
             steep = np.sqrt(np.einsum("fjn,fjn->fn", gradients, gradients))
             slant = np.einsum("fjn,fjn->fn", gradients, gradients[face_vertices(2)[:, 1]]) / steep
             weight = 0.0 if form.average is None else form.average[part].T * rigidity[part]

@@ -119,10 +119,11 @@ class Plate(Method):
     def hierarchy(self, form: Form, scope: Scope) -> Hierarchy:
         # A factorisation among the levels would hide from CG that the form is indefinite.
         stable = self.safe_penalty is None or form.average is None
-        matrix = self._matrix(form if stable else form.norm())
         index, numbering = local_numbers(self.space)
-        unknowns, marks = overlay(form, self.vertices, self.coefficient, index, numbering.numbers)
-        levels = spline_levels(matrix, unknowns, marks, self.setting.degree, scope)
+        material = self.coefficient, self.ratio
+        grids = overlay(form, self.vertices, *material, index, numbering.numbers)
+        matrix = plate_matrix(form if stable else form.norm(), *material, index, numbering, grids)
+        levels = spline_levels(matrix, grids, self.setting.degree, scope)
         return Hierarchy(levels[0].matrix if stable else self._matrix(form).operator(scope), levels)
 
     def rounding(self, unknowns: FloatArray, work: float) -> float:

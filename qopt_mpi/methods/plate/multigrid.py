@@ -13,6 +13,8 @@ from scipy import sparse
 
 from qopt_mpi.arrays import BoolArray, FloatArray, chunks
 from qopt_mpi.methods.plate import splines
+from qopt_mpi.methods.plate.lattice import Tiles
+from qopt_mpi.methods.plate.overlay import Overlay
 from qopt_mpi.methods.plate.splines import Unknowns
 from qopt_mpi.methods.plate.summed import Numbering, Summed, sum_of_parts
 from qopt_mpi.methods.system import Level, Options, Scope, chebyshev, factorisation
@@ -27,13 +29,11 @@ _COARSE_UNKNOWNS_A_RANK = 100_000
 _STEPS, _LEFT = 2, 0.08
 
 
-def spline_levels(
-    matrix: Summed, unknowns: Unknowns, marks: FloatArray, degree: int, scope: Scope
-) -> list[Level]:
-    """The levels from `matrix` down, with splines that keep away from the marks (2, m)."""
-    comm, levels = matrix.numbering.comm, []
+def spline_levels(matrix: Summed, grids: Overlay, degree: int, scope: Scope) -> list[Level]:
+    """The levels from `matrix` down."""
+    comm, unknowns, levels = matrix.numbering.comm, grids.unknowns, []
     smoothing = chebyshev(_STEPS * (degree - 1), 1.0, _LEFT / (degree - 1) ** 2)
-    while (chosen := _choose(matrix.numbering, unknowns, marks)) is not None:
+    while (chosen := _choose(matrix.numbering, unknowns, grids.marks)) is not None:
         fine = matrix.numbering
         local, unknowns, coarse = _number(fine, *splines.coarsen(unknowns, chosen))
         # Ranks that share an unknown have the same row for it. Its owner's counts.
@@ -44,7 +44,9 @@ def spline_levels(
         prolongation = sum_of_parts(rows, owned, coarse, scope)
         operator = matrix.operator(scope)
         levels.append(Level(operator, smoothing, prolongation, _Scaling(matrix, scope)))
-        matrix, smoothing = matrix.coarsened(local, coarse), chebyshev(_STEPS, 1.0, _LEFT)
+        tiles = Tiles.inside(grids.block, unknowns, coarse.owned)
+        matrix, smoothing = matrix.coarsened(local, coarse, tiles), chebyshev(_STEPS, 1.0, _LEFT)
+    matrix = matrix.explicit()
     if levels:
         places = np.arange(len(matrix.sizes) + 1)
         shift = (_SHIFT * matrix.sizes * (unknowns.keys >= 0), places[:-1], places)

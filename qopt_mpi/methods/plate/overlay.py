@@ -1,5 +1,7 @@
 """Laying the grids of the splines over a mesh. Collective."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
@@ -16,12 +18,37 @@ _CONTRAST, _ASPECT = 10.0, 4.0
 _RARE = 0.02
 # Sizes round up to the next grid from here. Not 1/2, on which bisected meshes would sit.
 _ROUND_UP = 0.53
+# A vertex this near to the lattice, relative to a cell, is on it.
+_EXACT = 1e-10
+
+
+@dataclass(frozen=True)
+class Overlay:
+    """The grids on this rank. Points are in units of level 0.
+
+    Attributes:
+        unknowns: The nodes.
+        marks: The points that splines must keep away from, shape (2, m).
+        spacing: The sides of a square.
+        block: The two corners of the owned cells, if they fill a rectangle with one material, and
+            the whole mesh is quadratic elements on squares that are all cut alike.
+    """
+
+    unknowns: Unknowns
+    marks: FloatArray
+    spacing: FloatArray
+    block: FloatArray | None
 
 
 def overlay(
-    form: Form, vertices: Nodes, rigidity: FloatArray, index: IntArray, numbers: IntArray
-) -> tuple[Unknowns, FloatArray]:
-    """The finest unknowns, and the points (2, m) that splines must keep away from.
+    form: Form,
+    vertices: Nodes,
+    rigidity: FloatArray,
+    ratio: FloatArray,
+    index: IntArray,
+    numbers: IntArray,
+) -> Overlay:
+    """Fit the grids to the sizes of the cells.
 
     Args:
         index, numbers: As `local_numbers` gives them.
@@ -39,17 +66,48 @@ def overlay(
     spacing = 2 ** np.maximum(mean.min(), mean - 1) * 2 / form.basis.degree
     levels = _levels(mesh, vertices, extents.mean(axis=0) - mean.mean(), nodes)
     finest = _finest(mesh, levels, ((high - low) / spacing).max())
-    levels -= finest
+    levels = levels - np.int8(finest)
+    regular = (
+        form.basis.degree == 2
+        and np.abs(extents - np.log2(spacing)[:, None]).max(initial=0) < _EXACT
+    )
 
     points, at_nodes = np.empty((2, len(numbers) + 1)), np.empty(len(numbers) + 1, np.int8)
     rough, marks = _rough(form, rigidity) | (levels < 0), [np.empty((2, 0))]
     for part in chunks(mesh.n_local, len(nodes)):
         corners = (mesh.corners[part].T - low[:, None, None]) / spacing[:, None, None]
         places, rows = nodes @ np.ldexp(corners, -finest), index[part].T.astype(np.intp)
-        points[0, rows], points[1, rows], at_nodes[rows] = *places, levels[:, part]
+        points[0, rows], points[1, rows], at_nodes[rows] = places[0], places[1], levels[:, part]
+        regular = regular and _on_lattice(corners)
         marks.append(places[:, rough[:, part]])
     unknowns = Unknowns(-1 - numbers, points[:, :-1], np.maximum(at_nodes[:-1], 0))
-    return unknowns, np.concatenate(marks, axis=1)
+    marked, block = np.concatenate(marks, axis=1), None
+    if (
+        global_min(mesh.comm, int(regular))
+        and mesh.n_owned
+        and not (np.ptp(rigidity) or np.ptp(ratio))
+    ):
+        owned = mesh.corners[mesh.owned]
+        box = [[pick(owned[..., axis]) for axis in (0, 1)] for pick in (np.min, np.max)]
+        block = _plain(np.round((box - low) / spacing), mesh.n_owned, marked)
+    return Overlay(unknowns, marked, spacing, block)
+
+
+def _on_lattice(corners: FloatArray) -> bool:
+    """Whether cells (2, 3, n) of one square's size are halves of it, cut along x = y."""
+    whole = np.round(corners)
+    x, y = whole - whole.mean(axis=1, keepdims=True)
+    return bool(np.abs(corners - whole).max() < _EXACT and (x * y).sum(axis=0).min() > 0)
+
+
+def _plain(block: FloatArray, cells: int, marks: FloatArray) -> FloatArray | None:
+    """The block, if the cells fill it and no mark lies inside its rim."""
+    inside = (block[0] + 1.1 < marks.T) & (block[1] - 1.1 > marks.T)
+    return (
+        block
+        if cells == 2 * np.prod(block[1] - block[0]) and not inside.all(axis=1).any()
+        else None
+    )
 
 
 def _levels(mesh: Mesh, vertices: Nodes, sizes: FloatArray, nodes: FloatArray) -> IntArray:

@@ -1,6 +1,7 @@
 """Sparse matrices that are built a run of rows at a time, to bound the memory. Rank-local."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -12,15 +13,19 @@ try:
 except ImportError:
     csr_matmat = None
 
-_RUN_ROWS = 4096
+_RUN_ENTRIES = 40_000
 # A row sum this small, relative to the row, is rounding error.
 _ROUNDING = 1e-13
 
 
-def row_runs(count: int, most: int) -> Iterator[slice]:
-    """Cut the rows into at most so many runs: each costs SciPy work arrays as long as a row."""
-    step = max(_RUN_ROWS, count // most + 1)
-    return (slice(start, min(start + step, count)) for start in range(0, count, step))
+def row_runs(left: sparse.csr_matrix, most: int) -> list[slice]:
+    """Cut a product's left factor into runs of equal work, and at most so many of them.
+
+    Each run costs SciPy work arrays as long as a row of the product.
+    """
+    step = max(_RUN_ENTRIES, left.nnz // most + 1)
+    cuts = np.searchsorted(left.indptr, np.arange(step, left.nnz, step, dtype=left.indptr.dtype))
+    return [slice(*ends) for ends in pairwise(sorted({0, *cuts.tolist(), left.shape[0]}))]
 
 
 class Product:

@@ -122,7 +122,7 @@ def _distinct(keys: IntArray) -> tuple[IntArray, IntArray]:
     ordered = keys[order]
     new = np.ones(len(keys), bool)
     new[1:] = ordered[1:] != ordered[:-1]
-    inverse = np.empty(len(keys), np.int32 if len(keys) < 2**31 else np.int64)
+    inverse: IntArray = np.empty(len(keys), np.int32 if len(keys) < 2**31 else np.int64)
     inverse[order] = np.cumsum(new, dtype=inverse.dtype) - 1
     return ordered[new], inverse
 

@@ -1,5 +1,6 @@
 """Matrices that are kept as a sum of one part a rank, so that coarsening them is rank-local."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from qopt_mpi.arrays import FloatArray, IntArray
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
+from qopt_mpi.methods.plate.lattice import Stencil, Tiles
 from qopt_mpi.methods.plate.rows import Product, row_runs, stack
 from qopt_mpi.methods.system import Scope
 
@@ -26,31 +28,69 @@ class Summed:
     """This rank's part of a symmetric matrix.
 
     Attributes:
-        part: With unsorted columns.
-        sizes: The sum of the absolute values in each of its rows.
+        part: With unsorted columns, and without the rows that `stencil` stands for.
+        sizes: The sum of the absolute values in each row.
     """
 
     numbering: Numbering
     part: sparse.csr_matrix
     sizes: FloatArray
+    stencil: Stencil | None = None
 
-    def coarsened(self, prolongation: sparse.csr_matrix, numbering: Numbering) -> "Summed":
+    @classmethod
+    def stacked(
+        cls,
+        numbering: Numbering,
+        tiles: Tiles | None,
+        room: int,
+        blocks: Iterable[sparse.csr_matrix],
+    ) -> "Summed":
+        """From runs of rows, in which those that the tiles do not need are empty. Rank-local."""
+        part, sizes = stack(len(numbering.numbers), room, blocks)
+        if tiles is None:
+            return cls(numbering, part, sizes)
+        sizes[tiles.deep] = sizes[tiles.deep[:, :1]]
+        return cls(numbering, part, sizes, Stencil(tiles, part))
+
+    def explicit(self, wanted: BoolArray | None = None) -> "Summed":
+        """The same with no stencil, right in the wanted rows or in all. Rank-local."""
+        if self.stencil is None:
+            return self
+        rows = self.stencil.rows(np.ones(len(self.sizes), bool) if wanted is None else wanted)
+        return Summed(self.numbering, self.part + rows, self.sizes)
+
+    def coarsened(
+        self, prolongation: sparse.csr_matrix, numbering: Numbering, tiles: Tiles | None
+    ) -> "Summed":
         """PᵀAP, for a P between the rows of two parts. Rank-local."""
-        restriction, count = prolongation.T.tocsr(), prolongation.shape[1]
-        first, second = Product(), Product()
-        longest = [int(np.diff(each.indptr).max(initial=0)) for each in (self.part, prolongation)]
+        count = prolongation.shape[1]
+        needed = np.ones(count, bool) if tiles is None else tiles.needed(count)
+        restriction = _transposed(prolongation, needed)
+        touched = np.zeros(len(self.sizes), bool)
+        touched[restriction.indices] = True
+        part, first, second = self.explicit(touched).part, Product(), Product()
+        longest = [int(np.diff(each.indptr).max(initial=0)) for each in (part, prolongation)]
         blocks = (
-            second(first(restriction[run], self.part, longest[0]), prolongation, longest[1])
-            for run in row_runs(count, 64)
+            second(first(restriction[run], part, longest[0]), prolongation, longest[1])
+            for run in row_runs(restriction, 64)
         )
-        return Summed(numbering, *stack(count, 90 * count, blocks))
+        return Summed.stacked(numbering, tiles, 90 * int(needed.sum()), blocks)
 
     def operator(self, scope: Scope) -> PETSc.Mat:
         """The matrix for products alone. It shares the memory of `part`. Collective."""
-        return sum_of_parts(self.part, self.numbering, self.numbering, scope)
+        comm, stored = (
+            self.numbering.comm,
+            sum_of_parts(self.part, self.numbering, self.numbering, scope),
+        )
+        if not comm.allreduce(self.stencil is not None, MPI.LOR):
+            return stored
+        context = _WithStencil(stored, self.stencil)
+        matrix = scope.keep(PETSc.Mat().createPython(stored.getSizes(), context, stored.comm))
+        matrix.setUp()
+        return matrix
 
     def assembled(self, scope: Scope) -> PETSc.Mat:
-        """The matrix in the AIJ format. Collective."""
+        """The matrix in the AIJ format, of one with no stencil. Collective."""
         self.part.sort_indices()
         if self.numbering.comm.size == 1:
             matrix = self.operator(scope)
@@ -67,6 +107,26 @@ class Summed:
         with Scope() as inner:
             diagonal = sum_of_parts(part, self.numbering, self.numbering, inner)
             return scope.keep(diagonal.getDiagonal())
+
+
+@dataclass(frozen=True)
+class _WithStencil:
+    stored: PETSc.Mat
+    stencil: Stencil | None
+
+    def mult(self, _: PETSc.Mat, vector: PETSc.Vec, result: PETSc.Vec) -> None:
+        self.stored.mult(vector, result)
+        if self.stencil is not None:
+            self.stencil.apply(vector.array_r, result.array)
+
+
+def _transposed(matrix: sparse.csr_matrix, columns: BoolArray) -> sparse.csr_matrix:
+    """The transpose, with only the chosen columns as its rows and the others empty."""
+    if not columns.all():
+        kept = np.flatnonzero(columns[matrix.indices])
+        rows = np.searchsorted(matrix.indptr, kept.astype(matrix.indptr.dtype), "right") - 1
+        matrix = sparse.coo_matrix((matrix.data[kept], (rows, matrix.indices[kept])), matrix.shape)
+    return matrix.T.tocsr()
 
 
 def sum_of_parts(
