@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
@@ -18,6 +17,8 @@ from qopt_mpi.methods.plate.splines import Unknowns
 # differ or belong to another rank too.
 _TILE = 4
 _LEAST_TILES = 8
+# The tiles in one dense product.
+_BAND = 768
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Tiles:
     """Unknowns on a lattice. All tiles but the outermost are *deep*, and have the same rows.
 
     Attributes:
-        index: The local unknowns, shape (16, tiles along x, tiles along y).
+        index: The local unknowns, shape (16, tiles along y, tiles along x).
     """
 
     index: IntArray
@@ -52,8 +53,8 @@ class Tiles:
             grid[places] = np.where(
                 unknowns.levels[part] == level, np.arange(part.start, part.stop), -1
             )
-        tiled = grid[1:-1, 1:-1].reshape(counts[0], _TILE, counts[1], _TILE).transpose(1, 3, 0, 2)
-        return cls(tiled.reshape(_TILE**2, *counts)) if tiled.min() >= 0 else None
+        tiled = grid[1:-1, 1:-1].reshape(counts[0], _TILE, counts[1], _TILE).transpose(3, 1, 2, 0)
+        return cls(tiled.reshape(_TILE**2, *counts[::-1])) if tiled.min() >= 0 else None
 
     @cached_property
     def deep(self) -> IntArray:
@@ -72,34 +73,47 @@ class Stencil:
 
     Attributes:
         weights: Shape (16, k).
-        offsets: The k columns of the first deep tile, as flat places in `tiles.index`.
+        columns: The k columns of the first deep tile, as places in `tiles.index`.
     """
 
     def __init__(self, tiles: Tiles, matrix: sparse.csr_matrix) -> None:
-        self.tiles, shape = tiles, tiles.index.shape
+        self.tiles = tiles
         rows = matrix[tiles.deep[:, 0]]
         weights = rows[:, tiles.index[:, :3, :3].ravel()].toarray()
         assert np.count_nonzero(weights) == np.count_nonzero(rows.data)
         used = np.flatnonzero(weights.any(axis=0))
         self.weights = weights[:, used]
-        self.offsets = np.ravel_multi_index(np.unravel_index(used, (shape[0], 3, 3)), shape)
+        self.columns = np.unravel_index(used, (_TILE**2, 3, 3))
+
+    @cached_property
+    def bands(self) -> list[tuple[IntArray, IntArray, IntArray]]:
+        """Rows of tiles that fit in cache: what each reads, where columns start, what it writes."""
+        index, bands = self.tiles.index, []
+        step = 1 + _BAND // index.shape[2]
+        for start in range(0, index.shape[1] - 2, step):
+            band = index[:, start : start + step + 2]
+            starts = np.ravel_multi_index(self.columns, band.shape)
+            bands.append((np.append(band, (0, 0)), starts, band[:, 1:-1, 1:-1].copy()))
+        return bands
 
     def apply(self, vector: FloatArray, result: FloatArray) -> None:
         """Overwrite the deep rows of a product."""
-        _, across, along = self.tiles.index.shape
-        values = np.append(vector.take(self.tiles.index), (0.0, 0.0))
-        for start in range(0, across - 2, step := 1 + 512 // along):
-            count = min(step, across - 2 - start)
-            columns = sliding_window_view(values, count * along)[self.offsets + start * along]
-            product = (self.weights @ columns).reshape(-1, count, along)
-            result[self.tiles.index[:, start + 1 : start + count + 1, 1:-1]] = product[..., :-2]
+        for read, starts, written in self.bands:
+            _, count, width = written.shape
+            values, length = vector.take(read), count * (width + 2)
+            windows = np.ndarray((len(values) - length + 1, length), float, values, 0, (8, 8))
+            product = self.weights @ windows[starts]
+            result[written] = product.reshape(-1, count, width + 2)[..., :width]
 
     def rows(self, wanted: BoolArray) -> sparse.csr_matrix:
         """Those of the wanted rows that were not computed, in a square matrix."""
         index, deep = self.tiles.index, self.tiles.deep
-        place, tile = np.nonzero(wanted[deep] & (np.arange(deep.shape[1]) > 0))
-        shift = tile + 2 * (tile // (index.shape[2] - 2))
-        values = self.weights[place]
-        row, k = np.nonzero(values)
-        entries = (deep[place, tile][row], index.ravel()[self.offsets[k] + shift[row]])
-        return sparse.csr_matrix((values[row, k], entries), (len(wanted), len(wanted)))
+        offsets, rows, columns, values = np.ravel_multi_index(self.columns, index.shape), [], [], []
+        for unknowns, weights in zip(deep, self.weights, strict=True):
+            tiles, used = 1 + np.flatnonzero(wanted[unknowns[1:]]), np.flatnonzero(weights)
+            shifts = tiles + 2 * (tiles // (index.shape[2] - 2))
+            columns.append(index.take(shifts[:, None] + offsets[used]).ravel())
+            rows.append(np.repeat(unknowns[tiles], len(used)))
+            values.append(np.tile(weights[used], len(tiles)))
+        entries = np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))
+        return sparse.csr_matrix(entries, (len(wanted), len(wanted)))

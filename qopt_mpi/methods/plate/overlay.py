@@ -75,7 +75,8 @@ def overlay(
     points, at_nodes = np.empty((2, len(numbers) + 1)), np.empty(len(numbers) + 1, np.int8)
     rough, marks = _rough(form, rigidity) | (levels < 0), [np.empty((2, 0))]
     for part in chunks(mesh.n_local, len(nodes)):
-        corners = (mesh.corners[part].T - low[:, None, None]) / spacing[:, None, None]
+        corners = np.ascontiguousarray(mesh.corners[part].T)
+        corners = (corners - low[:, None, None]) / spacing[:, None, None]
         places, rows = nodes @ np.ldexp(corners, -finest), index[part].T.astype(np.intp)
         points[0, rows], points[1, rows], at_nodes[rows] = places[0], places[1], levels[:, part]
         regular = regular and _on_lattice(corners)

@@ -41,7 +41,7 @@ class Unknowns:
 
 def square_keys(points: FloatArray, levels: IntArray | int) -> IntArray:
     """The squares that hold points (2, n). Rank-local."""
-    i, j = np.floor(np.ldexp(points, -levels) + (_ON_LINE + _MARGIN)).astype(np.int64)
+    j, i = np.floor(np.ldexp(points, -levels) + (_ON_LINE + _MARGIN)).astype(np.int64)
     return (np.asarray(levels, np.int64) << 2 * _BITS) + (i << _BITS) + j
 
 
@@ -50,7 +50,7 @@ def near(comm: MPI.Comm, unknowns: Unknowns, chosen: BoolArray, marks: FloatArra
 
     Collective. No spline then joins two unknowns that are not near, across a line of marks.
     """
-    points, levels = unknowns.points[:, chosen], unknowns.levels[chosen]
+    points, levels = unknowns.points.compress(chosen, axis=1), unknowns.levels[chosen]
     present = comm.allreduce(np.bitwise_or.reduce(1 << levels.astype(np.int64)), MPI.BOR)
     found = [square_keys(marks, level) for level in range(64) if int(present) >> level & 1]
     marked = np.unique(np.concatenate([np.empty(0, np.int64), *found]))
@@ -69,7 +69,7 @@ def coarsen(fine: Unknowns, chosen: BoolArray) -> tuple[sparse.csr_matrix, Unkno
         The prolongation, and the coarse unknowns in the order of their keys.
     """
     rows, kept = np.flatnonzero(chosen), np.flatnonzero(~chosen)
-    points, levels = fine.points[:, rows], fine.levels[rows]
+    points, levels = fine.points.take(rows, axis=1), fine.levels[rows]
     squares, square = _distinct(square_keys(points, levels))
     keys, column = _distinct(np.append(_AROUND[:, None] + squares, fine.keys[kept]))
     around = np.ascontiguousarray(column[: 9 * len(squares)].reshape(9, -1).T)
@@ -84,7 +84,7 @@ def coarsen(fine: Unknowns, chosen: BoolArray) -> tuple[sparse.csr_matrix, Unkno
         shift = (fine.keys[rows[part]] >= 0) / 32
         lower, upper = (1 - t) ** 2 / 2 - shift, t**2 / 2 - shift
         x, y = np.array([lower, 1 - lower - upper, upper]).swapaxes(0, 1)
-        weights[rows[part]] = (x[:, None] * y).reshape(9, -1).T
+        weights[rows[part]] = (y[:, None] * x).reshape(9, -1).T
         columns[rows[part]] = around.take(square[part], axis=0)
     starts = np.arange(0, weights.size + 1, 9)
     matrix = sparse.csr_matrix((weights.ravel(), columns.ravel(), starts), (len(chosen), len(keys)))
@@ -112,7 +112,7 @@ def number(comm: MPI.Comm, unknowns: Unknowns) -> tuple[BoolArray, IntArray]:
 
 
 def _centres(keys: IntArray) -> FloatArray:
-    indices = np.array([keys >> _BITS, keys]) & (2**_BITS - 1)
+    indices = np.array([keys, keys >> _BITS]) & (2**_BITS - 1)
     return np.ldexp(indices + (0.5 - _MARGIN), np.maximum(keys >> 2 * _BITS, 0).astype(np.int32))
 
 
