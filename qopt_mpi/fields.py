@@ -6,12 +6,12 @@ in all n cells, shape (q, dim + 1), or each cell's own, shape (q, n, dim + 1).
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from qopt_mpi.arrays import FloatArray
-from qopt_mpi.mesh.mesh import Mesh, Selection
+from qopt_mpi.mesh.mesh import Mesh, Selection, take
 from qopt_mpi.reference import Basis
 
 
@@ -28,6 +28,14 @@ def _shared_table(basis: Basis, points: bytes, order: int) -> FloatArray:
     return np.ascontiguousarray(table.reshape(-1, basis.size))
 
 
+@cache
+def _product_table(basis: Basis, data: Basis, order: int) -> FloatArray:
+    """The means of each function of `data` times each reference derivative of `basis`."""
+    points, weights = basis.rule(basis.degree + data.degree)
+    table = data.values(points).T * weights @ basis.tabulate(points, order)
+    return table.reshape(-1, basis.size)
+
+
 @dataclass(frozen=True)
 class Field:
     """A function that is a polynomial on each cell, or on each piece of it.
@@ -41,9 +49,12 @@ class Field:
     basis: Basis
     coefficients: FloatArray
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "coefficients", np.ascontiguousarray(self.coefficients))
+
     def evaluate(self, cells: Selection, points: FloatArray, order: int = 0) -> FloatArray:
         """The derivatives of one order, shape (n_components, *[dim] * order, q, n)."""
-        chosen = self.coefficients[cells]
+        chosen = take(self.coefficients, cells)
         count, components, _ = chosen.shape
         if points.ndim == 2:
             values = _shared_table(self.basis, points.tobytes(), order) @ chosen.transpose(1, 2, 0)
@@ -80,19 +91,30 @@ class Moments:
 
         The shape of `weights` gives the order. With points of their own, cells may repeat.
         """
-        order, count = weights.ndim - 3, weights.shape[-1]
-        if not weights.size:
-            return
-        if order:
-            weights = transform(weights, self.mesh.jacobians(cells).transpose(1, 0, 2), order)
+        order = weights.ndim - 3
         if points.ndim == 2:
-            table = _shared_table(self.basis, points.tobytes(), order)
-            flat = np.ascontiguousarray(weights).reshape(len(weights), -1, count)
-            self.values[cells] += (flat.transpose(0, 2, 1) @ table).transpose(1, 0, 2)
-            return
-        flat = weights.reshape(len(weights), -1, len(points), count)
-        rows = np.einsum("rqni,crqn->nci", self.basis.tabulate(points, order), flat)
-        assert not isinstance(cells, slice)
-        by_cell = np.argsort(cells, kind="stable")
-        distinct, starts = np.unique(cells[by_cell], return_index=True)
-        self.values[distinct] += np.add.reduceat(rows[by_cell], starts)
+            self._add_by_table(cells, _shared_table(self.basis, points.tobytes(), order), weights)
+        elif weights.size:
+            table = self.basis.tabulate(points, order)
+            pulled = self._pulled(cells, weights).reshape(len(weights), *table.shape[:-1])
+            rows = np.einsum("rqni,crqn->nci", table, pulled)
+            assert not isinstance(cells, slice)
+            by_cell = np.argsort(cells, kind="stable")
+            distinct, starts = np.unique(cells[by_cell], return_index=True)
+            self.values[distinct] += np.add.reduceat(rows[by_cell], starts)
+
+    def add_polynomial(self, cells: Selection, data: Basis, values: FloatArray) -> None:
+        """Add v ↦ ∫ f : D^k v, for the polynomials f with these values at the nodes of `data`."""
+        table = _product_table(self.basis, data, values.ndim - 3)
+        self._add_by_table(cells, table, values * self.mesh.volumes[cells])
+
+    def _add_by_table(self, cells: Selection, table: FloatArray, weights: FloatArray) -> None:
+        flat = np.ascontiguousarray(self._pulled(cells, weights))
+        flat = flat.reshape(len(weights), len(table), weights.shape[-1])
+        self.values[cells] += (flat.transpose(0, 2, 1) @ table).transpose(1, 0, 2)
+
+    def _pulled(self, cells: Selection, weights: FloatArray) -> FloatArray:
+        """The weights of the reference derivatives."""
+        if weights.ndim == 3:
+            return weights
+        return transform(weights, self.mesh.jacobians(cells).transpose(1, 0, 2), weights.ndim - 3)

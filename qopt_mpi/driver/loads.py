@@ -14,6 +14,7 @@ from qopt_mpi.loads.functionals import (
     Density,
     Load,
     PieceLoad,
+    PolynomialLoad,
     SingularLoad,
     along,
     pressure,
@@ -23,6 +24,9 @@ from qopt_mpi.mesh.readers import read_stl
 from qopt_mpi.mesh.search import locate
 from qopt_mpi.methods.form import Form
 from qopt_mpi.parallel import on_root, together
+
+# Equispaced interpolation of higher degree loses digits that Gauss rules keep.
+_MOST_INTERPOLATED = 6
 
 
 def make_loads(case: Case, form: Form) -> list[tuple[LoadSpec, Load]]:
@@ -56,6 +60,8 @@ def _cells(spec: LoadSpec, case: Case, form: Form) -> Load:
     if spec.region is not None:
         cells = np.flatnonzero(select_cells(mesh, spec.region, f"{spec.key}.in")[mesh.owned])
     density, degree = _data(spec, form)
+    if spec.value is not None and spec.value.degree == degree <= _MOST_INTERPOLATED:
+        return PolynomialLoad(density, degree, cells)
     return CellLoad(density, ("volume", "flux", "moment").index(spec.type), degree, cells)
 
 

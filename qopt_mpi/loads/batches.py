@@ -46,9 +46,11 @@ def piece_batches(pieces: Pieces, basis: Basis, rule: Rule) -> Iterator[Batch]:
     """A rule on each of `pieces`, in batches sized for tabulating `basis`."""
     points, weights = rule
     for part in chunks(len(pieces.cells), len(weights) * basis.size // 4):
+        # The pieces come last in memory, as the cells do in all values.
+        inside = points @ np.ascontiguousarray(pieces.corners[part].T)
         yield Batch(
             pieces.cells[part],
-            np.tensordot(points, pieces.corners[part], (1, 1)),
+            inside.transpose(1, 2, 0),
             weights[:, None] * pieces.measure[part],
             pieces.source[part],
         )

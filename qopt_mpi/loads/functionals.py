@@ -9,11 +9,11 @@ import numpy as np
 from qopt_mpi.arrays import FloatArray, IntArray
 from qopt_mpi.fields import Moments
 from qopt_mpi.loads.adaptive import adapt
-from qopt_mpi.loads.batches import Batch, cell_batches, piece_batches
+from qopt_mpi.loads.batches import Batch, cell_batches, piece_batches, rule_batches
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.pieces import Pieces
 from qopt_mpi.parallel import together
-from qopt_mpi.reference import Basis, simplex_rule
+from qopt_mpi.reference import Basis, Rule, lagrange, simplex_rule
 
 # Values (component, *directions, q, n) in a batch, given its coordinates (dim, q, n).
 Density = Callable[[Batch, FloatArray], FloatArray]
@@ -47,6 +47,22 @@ class CellLoad:
         degree = self.degree + moments.basis.degree - self.order
         batches = cell_batches(moments.mesh, moments.basis, degree, self.cells)
         integrate(moments, batches, self.density)
+
+
+@dataclass(frozen=True)
+class PolynomialLoad:
+    """Like `CellLoad`, for a density that is a polynomial of `degree`: its nodes are enough."""
+
+    density: Density
+    degree: int
+    cells: IntArray | None = None
+
+    def add_to(self, moments: Moments) -> None:
+        mesh, data = moments.mesh, lagrange(moments.mesh.dim, self.degree)
+        with together(mesh.comm):
+            for batch in rule_batches(mesh, Rule(data.nodes, data.mass.sum(axis=0)), self.cells):
+                values = self.density(batch, mesh.points(batch.cells, batch.points))
+                moments.add_polynomial(batch.cells, data, values)
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,13 @@ Selection = IntArray | slice
 _FLAT = 1e-13
 
 
+def take(values: NDArray[Any], cells: Selection, axis: int = 0) -> NDArray[Any]:
+    """Select along an axis of a contiguous array, several times faster than by indexing."""
+    if isinstance(cells, slice):
+        return values[(*[slice(None)] * axis, cells)]
+    return values.take(cells, axis)
+
+
 class Mesh:
     """This rank's cells, followed by their ghosts. Building one is collective.
 
@@ -74,20 +81,19 @@ class Mesh:
 
     def normals(self, cells: Selection, face: int) -> FloatArray:
         """Outward unit normals of one face of each cell, shape (dim, n)."""
-        inward = self.gradients[cells, face].T
+        inward = take(self.gradients[:, face].T, cells, 1)
         return -inward / np.sqrt((inward**2).sum(axis=0))
 
     def jacobians(self, cells: Selection) -> FloatArray:
         """∂λ_k/∂x_j for k = 1 ... dim, shape (dim, dim, n)."""
-        matrices = self.gradients.transpose(1, 2, 0)[1:]
-        return matrices[..., cells] if isinstance(cells, slice) else matrices.take(cells, axis=2)
+        return take(self.gradients.transpose(1, 2, 0)[1:], cells, 2)
 
     def points(self, cells: Selection, barycentric: FloatArray) -> FloatArray:
         """Coordinates, shape (dim, q, n), of points (q, dim + 1) or (q, n, dim + 1) in n cells."""
-        corners = self.corners[cells]
+        corners = np.ascontiguousarray(take(self.corners, cells).T)
         if barycentric.ndim == 3:
-            return np.einsum("qni,nid->dqn", barycentric, corners)
-        return barycentric @ np.ascontiguousarray(corners.transpose(2, 1, 0))
+            return np.einsum("qni,din->dqn", barycentric, corners)
+        return barycentric @ corners
 
     def first_sides(self) -> BoolArray:
         """One side of every face, among the owned cells of all ranks; (n_owned, dim + 1)."""

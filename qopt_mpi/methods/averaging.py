@@ -33,17 +33,17 @@ class NodeAverage:
         """Sum values by cell, (n_local, c, m), at the nodes; shape (n_nodes, c)."""
         return sum_by_label(self.nodes.labels, values, self.nodes.count)
 
-    def by_cell(self, values: FloatArray) -> FloatArray:
+    def by_cell(self, values: FloatArray, cells: slice = slice(None)) -> FloatArray:
         """The transpose of `total`: values at the nodes as each cell sees them."""
-        return values.take(self.nodes.labels, axis=0).swapaxes(1, 2)
+        return values.take(self.nodes.labels[cells], axis=0).swapaxes(1, 2)
 
     def __call__(self, values: FloatArray) -> FloatArray:
         """Average values by cell, (n_local, c, m), at the nodes; shape (n_nodes, c)."""
         return self.total(values * self.weights)
 
-    def transpose(self, values: FloatArray) -> FloatArray:
+    def transpose(self, values: FloatArray, cells: slice = slice(None)) -> FloatArray:
         """Share values at the nodes, (n_nodes, c), among their cells; shape (n_local, c, m)."""
-        return self.by_cell(values) * self.weights
+        return self.by_cell(values, cells) * self.weights[cells]
 
 
 def recovered(field: Field, regions: IntArray) -> Field:
@@ -53,4 +53,4 @@ def recovered(field: Field, regions: IntArray) -> Field:
     nodes = shared_nodes(mesh, max(field.basis.degree, 1), joined)
     average = NodeAverage(mesh, nodes, np.ones(mesh.n_local), "mean")
     values = apply_to_rows(field.basis.values(nodes.basis.nodes), field.coefficients)
-    return Field(mesh, nodes.basis, average.by_cell(average(values))[mesh.owned])
+    return Field(mesh, nodes.basis, average.by_cell(average(values), mesh.owned))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qopt_mpi.arrays import BoolArray, FloatArray
+from qopt_mpi.arrays import BoolArray, FloatArray, chunks
 from qopt_mpi.fields import Field, Moments
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import Nodes
@@ -99,26 +99,30 @@ class NodalSmoother:
         mesh, held, local = self.mesh, self.held, self.local
         at_nodes = self.average(field.coefficients) * ~held.fixed
         traces = self._by_side(field.coefficients.take(self.broken.face_nodes.ravel(), axis=2))
-        traces = self._both_sides(traces * self.share[..., None, None])
+        traces = np.ascontiguousarray(traces * self.share[..., None, None])
         if boundary_values:
             at_nodes += held.average(self.values)
             if not self.exact_means:
                 traces[held.cells, held.faces] = self.values
-        result = apply_to_rows(local.faces, self._by_cell(traces[mesh.owned]))
-        result += apply_to_rows(self.averaged, self.average.by_cell(at_nodes)[mesh.owned])
-        result += apply_to_rows(local.own, field.coefficients[mesh.owned])
+        result = np.empty((mesh.n_owned, traces.shape[2], self.basis.size))
+        for part in chunks(mesh.n_owned, result[:1].size):
+            result[part] = (
+                apply_to_rows(local.faces, self._by_cell(self._both_sides(traces, part)))
+                + apply_to_rows(self.averaged, self.average.by_cell(at_nodes, part))
+                + apply_to_rows(local.own, field.coefficients[part])
+            )
         return Field(mesh, self.basis, result)
 
     def transpose(self, moments: Moments) -> Moments:
-        mesh = self.mesh
-        result = self.average.transpose(self._at_nodes(moments) * ~self.held.fixed)[mesh.owned]
-        result = result + apply_to_rows(self.local.own.T, moments.values)
-        on_faces = self._by_side(
-            mesh.halo.extend(apply_to_rows(self.local.faces.T, moments.values))
-        )
-        on_faces = self._both_sides(on_faces)[mesh.owned] * self.share[mesh.owned, :, None, None]
+        mesh, local = self.mesh, self.local
+        at_nodes = self._at_nodes(moments) * ~self.held.fixed
+        on_faces = np.ascontiguousarray(self._by_side(self._pulled(local.faces, moments)))
         traces = np.eye(self.broken.size)[self.broken.face_nodes.ravel()]
-        result += apply_to_rows(traces.T, self._by_cell(on_faces))
+        result = apply_to_rows(local.own.T, moments.values)
+        for part in chunks(mesh.n_owned, on_faces[:1].size):
+            shares = self._both_sides(on_faces, part) * self.share[part, :, None, None]
+            result[part] += apply_to_rows(traces.T, self._by_cell(shares))
+            result[part] += self.average.transpose(at_nodes, part)
         return Moments(mesh, self.broken, result)
 
     def held_load(self, moments: Moments) -> FloatArray:
@@ -138,9 +142,15 @@ class NodalSmoother:
             )
         return totals[mesh.owned]
 
+    def _pulled(self, matrix: FloatArray, moments: Moments) -> FloatArray:
+        """The moments of the functions in a matrix's columns, on all local cells. Collective."""
+        values = np.empty((self.mesh.n_local, moments.values.shape[1], matrix.shape[1]))
+        owned = values[self.mesh.owned].reshape(-1, matrix.shape[1])
+        np.matmul(moments.values.reshape(-1, len(matrix)), matrix, out=owned)
+        return self.mesh.halo.update(values)
+
     def _at_nodes(self, moments: Moments) -> FloatArray:
-        values = apply_to_rows(self.averaged.T, moments.values)
-        return self.average.total(self.mesh.halo.extend(values))
+        return self.average.total(self._pulled(self.averaged, moments))
 
     def _by_side(self, values: FloatArray) -> FloatArray:
         """(n, c, all face nodes) to (n, dim + 1, c, nodes a face)."""
@@ -151,11 +161,10 @@ class NodalSmoother:
             len(values), values.shape[2], self.broken.face_nodes.size
         )
 
-    def _both_sides(self, values: FloatArray) -> FloatArray:
-        """Add the opposite side's values to each side's."""
-        flat = values.reshape(-1, *values.shape[2:])
-        opposite = self.mesh.opposite.ravel()
-        other = flat.take(opposite, axis=0)
-        other[opposite < 0] = 0
-        other += flat
-        return other.reshape(values.shape)
+    def _both_sides(self, values: FloatArray, cells: slice) -> FloatArray:
+        """The sum of both sides' values on the faces of some owned cells."""
+        opposite = self.mesh.opposite[cells]
+        sums = values.reshape(-1, *values.shape[2:]).take(opposite, axis=0)
+        sums[np.nonzero(opposite < 0)] = 0
+        sums += values[cells]
+        return sums
