@@ -1,13 +1,13 @@
 """Array types and the few array idioms that every layer uses. Rank-local."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-FloatArray = NDArray[np.floating[Any]]
-IntArray = NDArray[np.integer[Any]]
+# Quoted for numpy 1.21, which Ubuntu 22.04's PETSc is built against.
+FloatArray = NDArray["np.floating[Any]"]
+IntArray = NDArray["np.integer[Any]"]
 BoolArray = NDArray[np.bool_]
 
 # Numbers in the largest temporary of a chunk: a few of these fit in a core's cache.
@@ -34,6 +34,17 @@ def compact(values: IntArray) -> tuple[IntArray, int]:
     present[shifted] = True
     numbers = np.cumsum(present) - 1
     return numbers[shifted], int(numbers[-1]) + 1
+
+
+def first_places(labels: IntArray, count: int) -> IntArray:
+    """The flat position at which each of range(count) first occurs."""
+    flat = labels.ravel()
+    positions, places = np.arange(len(flat)), np.empty(count, np.int64)
+    # numpy lets the last of equal indices win, but does not promise to: so check, and repeat.
+    while len(positions):
+        places[flat[positions[::-1]]] = positions[::-1]
+        positions = positions[positions < places[flat[positions]]]
+    return places
 
 
 def row_keys(rows: IntArray) -> IntArray:

@@ -5,6 +5,7 @@ last so that geometry broadcasts along contiguous memory. Points are barycentric
 in all n cells, shape (q, dim + 1), or each cell's own, shape (q, n, dim + 1).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, lru_cache
 
@@ -13,6 +14,9 @@ import numpy as np
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.mesh.mesh import Mesh, Selection, take
 from qopt_mpi.reference import Basis
+
+# Values (k, q, n) of a result at points in n owned cells.
+Sampled = Callable[[Selection, FloatArray], FloatArray]
 
 
 def transform(values: FloatArray, matrices: FloatArray, order: int) -> FloatArray:

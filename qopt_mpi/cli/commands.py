@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from itertools import groupby, pairwise
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
@@ -19,14 +18,13 @@ from qopt_mpi.driver.constants import constants
 from qopt_mpi.driver.inspect import inspect_mesh
 from qopt_mpi.driver.paths import check_case_outputs, check_outputs, mesh_inputs
 from qopt_mpi.driver.run import dry_run, solve
-from qopt_mpi.driver.study import study
+from qopt_mpi.driver.study import Report, study
 from qopt_mpi.output.convergence import plot_convergence
 from qopt_mpi.output.figure import new_figure
 from qopt_mpi.parallel import on_root
 from qopt_mpi.parallel.communicator import private
 from qopt_mpi.parallel.files import is_stream, replacing
 
-Report = dict[str, Any]
 # A command gives its report, if it has one, and the text to print.
 Command = Callable[[Namespace, MPI.Comm, Progress], tuple[Report, str]]
 

@@ -1,6 +1,7 @@
 """What this installation consists of, and whether its parts fit together."""
 
 import platform
+import shutil
 from importlib import metadata
 from typing import Any
 
@@ -14,6 +15,7 @@ from petsc4py import PETSc
 from qopt_mpi import __version__
 from qopt_mpi.cli.launcher import launcher, launcher_mismatch
 from qopt_mpi.cli.summary import aligned
+from qopt_mpi.parallel.compiler import compiler
 
 
 def examine(comm: MPI.Comm) -> dict[str, Any]:
@@ -45,6 +47,7 @@ def examine(comm: MPI.Comm) -> dict[str, Any]:
             n: bool(PETSc.Sys.hasExternalPackage(n)) for n in ("hypre", "mumps", "suitesparse")
         },
         "parallel_hdf5": bool(h5py.get_config().mpi),
+        "c_compiler": shutil.which(compiler()[0]),
         "ranks": comm.size,
         "launcher": started and started[0],
         "faults": [fault for fault in faults if fault],
@@ -61,6 +64,7 @@ def doctor_summary(report: dict[str, Any]) -> str:
         [
             *rows,
             ("indices", f"{report['index_bits']}-bit"),
+            ("C compiler", report["c_compiler"] or "none: large problems take longer"),
             ("solvers", ", ".join(solvers)),
             ("parallel HDF5", f"{'yes' if report['parallel_hdf5'] else 'no'} (not needed)"),
             (

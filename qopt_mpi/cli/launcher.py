@@ -2,6 +2,8 @@
 
 import os
 
+from mpi4py import MPI
+
 _LAUNCHERS = (
     ("Open MPI's mpirun", "OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("an MPICH-style mpiexec", "PMI_SIZE", "PMI_RANK"),
@@ -11,7 +13,8 @@ _LAUNCHERS = (
 
 def launcher() -> tuple[str, int, int] | None:
     """Its name, the number of processes that it started, and which one this is."""
-    for name, size, rank in _LAUNCHERS:
+    # An interactive shell in a job has srun's variables, but srun did not start us.
+    for name, size, rank in _LAUNCHERS[: -1 if "SLURM_PTY_PORT" in os.environ else None]:
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
             return name, int(os.environ[size]), int(os.environ[rank])
     return None
@@ -28,8 +31,6 @@ def launcher_mismatch(ranks: int) -> str | None:
     found = launcher()
     if found is None or found[1] == 1 or ranks > 1:
         return None
-    from mpi4py import MPI
-
     return (
         f"{found[0]} started {found[1]} processes, but each believes it is alone: the launcher "
         f"does not match the MPI library of mpi4py ({MPI.get_vendor()[0]}). Use that library's "

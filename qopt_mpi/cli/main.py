@@ -3,21 +3,24 @@
 import shlex
 import signal
 import sys
+import time
 import traceback
 from collections.abc import Sequence
 from contextlib import redirect_stdout, suppress
 from io import StringIO
+
+from mpi4py import MPI
 
 from qopt_mpi.cli.arguments import parse
 from qopt_mpi.cli.launcher import launched_rank, launcher_mismatch
 from qopt_mpi.errors import InputError, QoptError
 from qopt_mpi.parallel.files import remove_temporaries
 
+_GRACE_SECONDS = 10.0
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command on all ranks, and return its exit status."""
-    from mpi4py import MPI
-
     comm = MPI.COMM_WORLD
     speaks = comm.rank == 0 and (comm.size > 1 or launched_rank() == 0)
     # Python's own handler would wait for the end of a long call into MPI or PETSc.
@@ -38,8 +41,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             return run(arguments)
     except QoptError as error:
-        if speaks:
+        alone = not _all_arrive(comm)
+        if speaks or alone:
             print(f"qopt-mpi: error: {error}", file=sys.stderr, flush=True)
+        if alone:
+            comm.Abort(error.status)
         # A launcher ends all ranks as soon as one exits with an error.
         comm.Barrier()
         return error.status if speaks or comm.size > 1 else 0
@@ -54,6 +60,16 @@ def main(argv: Sequence[str] | None = None) -> int:
         if comm.size > 1:
             comm.Abort(1)
         return 1
+
+
+def _all_arrive(comm: MPI.Comm) -> bool:
+    """Whether the other ranks have the error too; one inside PETSc may be this rank's alone."""
+    request, deadline = comm.Ibarrier(), time.monotonic() + _GRACE_SECONDS
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True
 
 
 def _start_petsc(options: Sequence[str]) -> None:

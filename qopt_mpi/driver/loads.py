@@ -19,9 +19,10 @@ from qopt_mpi.loads.functionals import (
     along,
     pressure,
 )
-from qopt_mpi.mesh.cutting import cut_segments, cut_triangles
+from qopt_mpi.mesh.lines import cut_segments
 from qopt_mpi.mesh.readers import read_stl
 from qopt_mpi.mesh.search import locate
+from qopt_mpi.mesh.surfaces import cut_triangles
 from qopt_mpi.methods.form import Form
 from qopt_mpi.parallel import on_root, together
 

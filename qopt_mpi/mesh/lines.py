@@ -13,7 +13,7 @@ from qopt_mpi.mesh.clipping import clip_interval
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.pieces import Pieces, into_cell
 from qopt_mpi.mesh.search import barycentric, find, outside
-from qopt_mpi.parallel import exchange, slab
+from qopt_mpi.parallel import exchange, slab, slab_owners
 
 # Values of t that are closer than this are one.
 _RESOLUTION = 1e-14
@@ -86,7 +86,7 @@ def _settle(
         The claim, ends and share of this rank's stretches; and the row and ends of all
         stretches that nobody claims.
     """
-    judges = ((rows + 1) * comm.size - 1) // max(len(ranges), 1)
+    judges = slab_owners(comm, len(ranges), rows)
     ranks, (rows, spans, claims) = exchange(comm, judges, [rows, spans, np.arange(len(rows))])
     mine = np.arange(len(ranges))[slab(comm, len(ranges))]
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import coo_matrix
 from scipy.sparse.csgraph import connected_components
 
-from qopt_mpi.arrays import BoolArray, IntArray, compact
+from qopt_mpi.arrays import BoolArray, IntArray, compact, first_places
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.parallel import global_max
 from qopt_mpi.reference import Basis, lagrange
@@ -44,13 +44,8 @@ class Nodes:
 
     def first(self, order: IntArray) -> IntArray:
         """For each node its place, cell * basis.size + i, in the first of the cells in `order`."""
-        size = self.basis.size
-        places = np.empty(self.count, np.int64)
-        last_first = order[::-1]
-        places[self.labels[last_first].ravel()] = (
-            last_first[:, None] * size + np.arange(size)
-        ).ravel()
-        return places
+        cells, places = np.divmod(first_places(self.labels[order], self.count), self.basis.size)
+        return np.asarray(order[cells] * self.basis.size + places)
 
 
 def _components(count: int, first: IntArray, second: IntArray) -> tuple[int, IntArray]:
@@ -85,9 +80,8 @@ def connected_parts(mesh: Mesh, joined: BoolArray | None = None) -> tuple[IntArr
     if joined is not None:
         others = np.where(joined.ravel(), others, cells)
     count, local = _components(mesh.n_local, cells, others)
-    least = np.empty(count, np.int64)
-    descending = np.argsort(mesh.ids, kind="stable")[::-1]
-    least[local[descending]] = mesh.ids[descending]
+    ascending = np.argsort(mesh.ids, kind="stable")
+    least = mesh.ids[ascending[first_places(local[ascending], count)]]
     while True:
         before = least.copy()
         ghosts = slice(mesh.n_owned, None)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from qopt_mpi.arrays import IntArray
 from qopt_mpi.mesh.mesh import Mesh
-from qopt_mpi.parallel import exchange, global_min, slab, together
+from qopt_mpi.parallel import exchange, global_min, slab, slab_owners, together
 from qopt_mpi.parallel.hdf5 import Layout, Writer
 
 # What a rank writes in one round. This bounds the memory, whatever the size of the mesh.
@@ -44,7 +44,7 @@ def write_columns(writer: Writer, mesh: Mesh, columns: Mapping[str, Column]) -> 
     size = sum(prod(layout.shape) * layout.dtype.itemsize for layout in layouts.values())
     step = max(_ROUND_BYTES * count // size, 1)
     ids, mine = mesh.ids[mesh.owned], slab(comm, count)
-    targets = _slab_owners(mesh, ids)
+    targets = slab_owners(comm, mesh.n_global, ids)
     rounds, places = np.divmod(ids - count * targets // comm.size, step)
     order = np.argsort(rounds * step + places)
     longest = -(-count // comm.size)
@@ -67,14 +67,12 @@ def write_columns(writer: Writer, mesh: Mesh, columns: Mapping[str, Column]) -> 
 def owned_rows(mesh: Mesh, rows: NDArray[Any]) -> NDArray[Any]:
     """The rows of the owned cells, from those of each rank's slab of ids. Collective."""
     comm, ids = mesh.comm, mesh.ids[mesh.owned]
-    askers, (wanted, cells) = exchange(comm, _slab_owners(mesh, ids), [ids, np.arange(len(ids))])
+    askers, (wanted, cells) = exchange(
+        comm, slab_owners(comm, mesh.n_global, ids), [ids, np.arange(len(ids))]
+    )
     chosen = rows[wanted - slab(comm, mesh.n_global).start]
     cells, answers = exchange(comm, askers, [cells, chosen])[1]
     return answers[np.argsort(cells)]
-
-
-def _slab_owners(mesh: Mesh, ids: IntArray) -> IntArray:
-    return ((ids + 1) * mesh.comm.size - 1) // mesh.n_global
 
 
 def _layouts(mesh: Mesh, columns: Mapping[str, Column]) -> dict[str, Layout]:

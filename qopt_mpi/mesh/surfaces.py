@@ -15,7 +15,7 @@ from qopt_mpi.mesh.clipping import clip
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.pieces import Pieces, into_cell
 from qopt_mpi.mesh.search import ROUNDING, barycentric, find, outside, tolerance
-from qopt_mpi.parallel import global_max, global_sum
+from qopt_mpi.parallel import global_max, global_sum, offset
 from qopt_mpi.reference import children, face_vertices, lattice
 
 # The share of a triangle's area that may be missing or doubled without a closer look.
@@ -159,7 +159,7 @@ def _share_between_lips(mesh: Mesh, pieces: Pieces, rows: IntArray) -> None:
     """Divide the measure of some pieces by the number of cells at their centres. Collective."""
     centres = mesh.points(pieces.cells[rows], pieces.corners[rows].mean(axis=1)[None])[:, 0].T
     every = mesh.comm.allgather(centres)
-    start = sum(map(len, every[: mesh.comm.rank]))
+    start = offset(mesh.comm, len(rows))
     counts = find(mesh, np.concatenate(every))[1]
     pieces.measure[rows] /= np.maximum(counts[start : start + len(rows)], 1)
 

@@ -1,7 +1,7 @@
 """What the driver needs of a method, and the input that all methods take."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from qopt_mpi.arrays import BoolArray, FloatArray
-from qopt_mpi.fields import Field, Moments
+from qopt_mpi.fields import Field, Moments, Sampled
 from qopt_mpi.formula import Value
-from qopt_mpi.mesh.mesh import Mesh, Selection
+from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.methods.assembly import assemble
 from qopt_mpi.methods.form import Form, Prescribed
 from qopt_mpi.methods.kernel import Kernel
@@ -19,9 +19,6 @@ from qopt_mpi.methods.smoother import Identity, Smoother
 from qopt_mpi.methods.space import Space
 from qopt_mpi.methods.system import Hierarchy, Scope, System
 from qopt_mpi.methods.two_level import TwoLevel
-
-# Values (k, q, n) of a result at points in owned cells; see `fields` for the two kinds of points.
-Sampled = Callable[[Selection, FloatArray], FloatArray]
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,12 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
+from qopt_mpi.fields import Sampled
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.rows import Column
 from qopt_mpi.output.lagrange import cell_type, mirrored, point_indices
 from qopt_mpi.parallel import global_sum, slab, together
 from qopt_mpi.parallel.hdf5 import Layout, Writer
-
-# Values (k, q, n) in n owned cells at barycentric points (q, dim + 1). Rank-local.
-Sampled = Callable[[IntArray, FloatArray], FloatArray]
 
 _MOST_MASKS = 32
 

@@ -1,7 +1,15 @@
 """The few collective patterns: agree on an error, exchange rows, update ghosts, reduce."""
 
 from qopt_mpi.parallel.agree import on_root, together
-from qopt_mpi.parallel.exchange import exchange, global_max, global_min, global_sum, offset, slab
+from qopt_mpi.parallel.exchange import (
+    exchange,
+    global_max,
+    global_min,
+    global_sum,
+    offset,
+    slab,
+    slab_owners,
+)
 from qopt_mpi.parallel.halo import Halo
 
 __all__ = [
@@ -13,5 +21,6 @@ __all__ = [
     "offset",
     "on_root",
     "slab",
+    "slab_owners",
     "together",
 ]

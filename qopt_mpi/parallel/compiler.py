@@ -4,10 +4,9 @@ import ctypes
 import hashlib
 import os
 import platform
-import shlex
 import subprocess
 import tempfile
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from mpi4py import MPI
@@ -23,9 +22,12 @@ _SECONDS = 120
 def load_kernel(comm: MPI.Comm, source: str) -> ctypes.CDLL | None:
     """The library of this source on all ranks, or None if one cannot build it. Collective."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    library = None
-    with tempfile.TemporaryDirectory() if node.rank == 0 else nullcontext() as scratch:
-        path = node.bcast(_build(source, Path(scratch)) if scratch else None)
+    library = path = None
+    with ExitStack() as stack:
+        if node.rank == 0:
+            with suppress(OSError, subprocess.SubprocessError):
+                path = _build(source, stack)
+        path = node.bcast(path)
         with suppress(OSError):
             library = ctypes.CDLL(str(path)) if path else None
         everywhere = global_min(comm, int(library is not None))
@@ -33,18 +35,21 @@ def load_kernel(comm: MPI.Comm, source: str) -> ctypes.CDLL | None:
     return library if everywhere else None
 
 
-def _build(source: str, scratch: Path) -> Path | None:
-    command = [*shlex.split(os.environ.get("QOPT_CC", "cc")), *_FLAGS]
+def compiler() -> list[str]:
+    """The command that compiles C."""
+    return os.environ.get("QOPT_CC", "").split() or ["cc"]
+
+
+def _build(source: str, stack: ExitStack) -> Path:
+    command = [*compiler(), *_FLAGS]
     name = hashlib.sha256(repr((source, command, _processor())).encode()).hexdigest()[:32] + ".so"
     folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "qopt-mpi")  # noqa: PTH111
     if os.access(folder / name, os.R_OK):
         return folder / name
+    scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
     (scratch / "kernel.c").write_text(source)
-    try:
-        arguments = [*command, "kernel.c", "-o", name, "-lm"]
-        subprocess.run(arguments, cwd=scratch, capture_output=True, check=True, timeout=_SECONDS)
-    except (OSError, subprocess.SubprocessError):
-        return None
+    arguments = [*command, "kernel.c", "-o", name, "-lm"]
+    subprocess.run(arguments, cwd=scratch, capture_output=True, check=True, timeout=_SECONDS)
     # Without a cache, each run compiles again.
     with suppress(OSError, QoptError):
         folder.mkdir(parents=True, exist_ok=True)

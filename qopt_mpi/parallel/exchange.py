@@ -44,6 +44,11 @@ def slab(comm: MPI.Comm, count: int) -> slice:
     return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
+def slab_owners(comm: MPI.Comm, count: int, items: IntArray) -> IntArray:
+    """The ranks whose slabs of range(count) hold the items. Rank-local."""
+    return ((items + 1) * comm.size - 1) // max(count, 1)
+
+
 def _messages(rows: NDArray[Any]) -> list[NDArray[np.uint8]]:
     data = rows.reshape(-1).view(np.uint8)
     return [data[start : start + _MESSAGE_BYTES] for start in range(0, len(data), _MESSAGE_BYTES)]

@@ -28,7 +28,7 @@ class Layout(NamedTuple):
     """A large dataset. One that is `checked` gets the attribute "checksum"."""
 
     shape: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: "np.dtype[Any]"
     checked: bool = False
 
 
@@ -158,6 +158,7 @@ class Writer:
             end = max(end, offsets[-1] + dataset.get_storage_size())
         try:
             _reserve(self._open(), end)
+            self._close()  # Such zeros must reach a file server before other nodes' rows do.
         except OSError as error:
             raise QoptError(
                 f"cannot write {self._path}, which needs {end / 1e6:.3g} MB: {error.strerror}"
@@ -192,8 +193,12 @@ class Writer:
 
 
 def _reserve(descriptor: int, size: int) -> None:
+    # Only the new part: where the C library has to emulate this, it writes zeros.
+    start = os.fstat(descriptor).st_size
+    if size <= start:
+        return
     try:
-        os.posix_fallocate(descriptor, 0, size)
+        os.posix_fallocate(descriptor, start, size - start)
     except (AttributeError, OSError) as error:
         if isinstance(error, OSError) and error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
             raise

@@ -26,26 +26,29 @@ def peak_bytes() -> int:
     return _status("VmHWM") or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
-def _group_limits() -> list[int]:
+def _group_limits() -> dict[Path, int]:
     """The limits of this process's control groups and their parents: queues and containers."""
-    limits = []
+    limits = {}
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             group = Path(line.split(":", 2)[2].lstrip("/"))
             for folder in (group, *group.parents):
                 for root, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+                    path = Path("/sys/fs/cgroup", root, folder, name)
                     with suppress(OSError, ValueError):
-                        limits.append(int(Path("/sys/fs/cgroup", root, folder, name).read_text()))
+                        limits[path] = int(path.read_text())
     return limits
 
 
 def available_bytes(comm: MPI.Comm) -> int:
-    """What the most restricted rank may use: its share of the node, or its own cap. Collective."""
+    """The least that any rank may use, of its node, its job and its own cap. Collective."""
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    sharers = node.size
+    groups = _group_limits()
+    everyone = node.allgather(set(groups))
     node.Free()
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    limits = [physical // sharers, *_group_limits()]
+    limits = [physical // len(everyone)]
+    limits += [cap // sum(path in theirs for theirs in everyone) for path, cap in groups.items()]
     for kind, used in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
         cap = resource.getrlimit(kind)[0]
         if cap != resource.RLIM_INFINITY:

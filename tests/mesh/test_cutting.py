@@ -6,12 +6,13 @@ from functools import cache
 
 import numpy as np
 import pytest
-from meshes import distorted, share
 from mpi4py import MPI
 
+from meshes import distorted, share
 from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.box import box_mesh
-from qopt_mpi.mesh.cutting import cut_segments, cut_triangles
+from qopt_mpi.mesh.lines import cut_segments
+from qopt_mpi.mesh.surfaces import cut_triangles
 from qopt_mpi.reference import simplex_rule
 
 COMM = MPI.COMM_WORLD

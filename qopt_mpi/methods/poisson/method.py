@@ -55,7 +55,7 @@ class Poisson(Method):
     @staticmethod
     def cost(dim: int, degree: int) -> Cost:
         size = comb(degree + dim, dim)
-        return Cost(size, size**2, 400 * size)
+        return Cost(size, (dim + 2) * size**2, 600 + size * (250 + 12 * size))
 
     def build_smoother(self) -> NodalSmoother:
         kind, averaging = self.smoother_name, self.setting.averaging
