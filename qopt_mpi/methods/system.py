@@ -75,10 +75,9 @@ class System:
 
 def chebyshev(steps: int, bound: float | None = None, fraction: float = 0.1) -> Options:
     """Damp the spectrum above `fraction` of its top: `bound`, or else an estimate."""
-    options = {"ksp_type": "chebyshev", "ksp_max_it": steps}
+    options: dict[str, str | int | float] = {"ksp_type": "chebyshev", "ksp_max_it": steps}
     if bound is None:
-        estimate = {"esteig_ksp_type": "cg", "ksp_chebyshev_esteig": f"0,{fraction},0,1.1"}
-        return options | estimate
+        return options | {"esteig_ksp_type": "cg", "ksp_chebyshev_esteig": f"0,{fraction},0,1.1"}
     return options | {"ksp_chebyshev_eigenvalues": f"{fraction * bound},{bound}"}
 
 

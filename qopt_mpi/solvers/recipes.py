@@ -31,8 +31,8 @@ def direct(
     """Cholesky or LU, with so many steps of iterative refinement."""
     options = {"ksp_type": "preonly", **factorisation(matrix.comm.size, symmetric)}
     if refinements:
-        steps = {"ksp_type": "richardson", "ksp_max_it": 1 + refinements, "ksp_norm_type": "none"}
-        options |= steps | {"ksp_convergence_test": "skip"}
+        options |= {"ksp_type": "richardson", "ksp_max_it": 1 + refinements}
+        options |= {"ksp_norm_type": "none", "ksp_convergence_test": "skip"}
     return plain(scalar(matrix, scope), options, scope, prefix)
 
 

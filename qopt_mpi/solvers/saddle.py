@@ -16,13 +16,16 @@ from petsc4py import PETSc
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.methods.system import Options, Scope
 from qopt_mpi.methods.two_level import Constraint
-from qopt_mpi.parallel import global_sum
+from qopt_mpi.parallel import global_max, global_sum
 from qopt_mpi.solvers import recipes
 
 _REASON = PETSc.KSP.ConvergedReason
 
 # Rounding hides an error below this share of the first.
 _FINEST = 1e-13
+# The energy weighs an error in B u by C⁻¹, and the estimate does not. By this factor the energy
+# norm of the error may exceed the tolerance: neither u nor p shows it.
+_SLACK = 100.0
 
 GMRES: Options = {
     "ksp_type": "gmres",
@@ -83,7 +86,9 @@ class Saddle:
         self.first, self.second, self.third = (scope.keep(self.u.duplicate()) for _ in "123")
         self.weights, self.p_weights = np.ones(self.size), np.sqrt(self.constraint.schur)
         self.enclosed = self._enclosed()
-        # Of the running solve: the first estimate, and the solution's energy norm over that.
+        stiffness = global_max(self.comm, (constraint.schur / constraint.compliance).max(initial=1))
+        self.margin = min(_SLACK / math.sqrt(stiffness), 1.0)
+        # Of the running solve: the first estimate, and the share of it that the tolerance is for.
         self.start = 0.0
         self.share: float | None = None
 
@@ -141,7 +146,7 @@ class Saddle:
             with Scope() as scope:
                 current = scope.keep(ksp.getSolution().duplicate())
                 u, p = self._unweighted(ksp.buildSolution(current))
-            self.share = min(self._norm(u, p) / self.start, 1.0)
+            self.share = self.margin * min(self._norm(u, p) / self.start, 1.0)
         if norm <= max(atol, max(rtol * (self.share or 0.0), _FINEST) * self.start):
             return _REASON.CONVERGED_RTOL
         return _REASON.DIVERGED_MAX_IT if step >= limit else 0

@@ -106,7 +106,7 @@ def linear_rows(form: Form, space: SharedSpace, held: BoolArray | None = None) -
             _add_summed(triplets, coupled[a], coupled[b], values)
     sums = np.bincount(index.ravel(), diagonal[corners[0] == corners[1]].ravel(), space.size)
     owned = np.arange(space.size, dtype=np.int32)
-    triplets.add(owned, owned, sums[: space.size])
+    triplets.add(owned, owned, sums[: space.size].astype(float, copy=False))
     first, second = (coupled.reshape(-1)[places] for places in springs[:2])
     triplets.add(first, second, springs[2])
     return triplets.rows()
@@ -150,7 +150,11 @@ def _add_summed(triplets: _Triplets, rows: IntArray, columns: IntArray, values: 
     partners = np.full(count, triplets.fixed, np.int32)
     partners[rows.ravel()] = columns.ravel()
     owned = np.flatnonzero(partners[:size] < size).astype(np.int32)
-    triplets.add(owned, partners[owned], np.bincount(rows.ravel(), values.ravel(), count)[owned])
+    triplets.add(
+        owned,
+        partners[owned],
+        np.bincount(rows.ravel(), values.ravel(), count)[owned].astype(float),
+    )
 
 
 def _springs(form: Form, space: SharedSpace) -> tuple[IntArray, IntArray, FloatArray]:
@@ -158,7 +162,7 @@ def _springs(form: Form, space: SharedSpace) -> tuple[IntArray, IntArray, FloatA
     mesh = form.mesh
     if form.anchors is None:
         return np.empty(0, int), np.empty(0, int), np.empty(0)
-    form, cells = replace(form, basis=space.basis), form.anchors.cells
+    cells, form = form.anchors.cells, replace(form, basis=space.basis)
     width = mesh.dim * (mesh.dim + 1)
     blocks = np.empty((0, width, width))
     if len(cells):

@@ -81,8 +81,10 @@ class Elasticity(Method):
 
     @staticmethod
     def cost(dim: int, degree: int) -> Cost:
-        size = comb(degree + dim, dim)
-        return Cost(size, size**2, 400 * size)
+        if degree == 1:
+            return Cost(3, 30, 2300) if dim == 2 else Cost(6, 100, 5800)
+        size = 2 * comb(degree + 2, 2)
+        return Cost(size - 3 * degree, 2 * size**2, 70 * size**2)
 
     def build_smoother(self) -> NodalSmoother | DivergenceSmoother:
         conserving = self.smoother_name == "divergence"
