@@ -88,7 +88,8 @@ class Stencil:
     @cached_property
     def bands(self) -> list[tuple[IntArray, IntArray, IntArray]]:
         """Rows of tiles that fit in cache: what each reads, where columns start, what it writes."""
-        index, bands = self.tiles.index, []
+        bands: list[tuple[IntArray, IntArray, IntArray]] = []
+        index = self.tiles.index
         step = 1 + _BAND // index.shape[2]
         for start in range(0, index.shape[1] - 2, step):
             band = index[:, start : start + step + 2]
@@ -101,7 +102,9 @@ class Stencil:
         for read, starts, written in self.bands:
             _, count, width = written.shape
             values, length = vector.take(read), count * (width + 2)
-            windows = np.ndarray((len(values) - length + 1, length), float, values, 0, (8, 8))
+            windows: FloatArray = np.ndarray(
+                (len(values) - length + 1, length), float, values, 0, (8, 8)
+            )
             product = self.weights @ windows[starts]
             result[written] = product.reshape(-1, count, width + 2)[..., :width]
 

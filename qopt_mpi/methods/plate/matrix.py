@@ -57,7 +57,7 @@ def plate_matrix(
     With `grids`, rows that repeat are left to a stencil.
     """
     mesh, m, count = form.mesh, form.basis.size, len(numbering.numbers)
-    tiles = grids and Tiles.inside(grids.block, grids.unknowns, numbering.owned)
+    tiles = Tiles.inside(grids.block, grids.unknowns, numbering.owned) if grids else None
     needed = np.append(tiles.needed(count) if tiles else np.ones(count, bool), False)
     places = np.flatnonzero(needed[index]).astype(index.dtype)
     incidence = (np.ones(len(places), bool), (index.ravel()[places], places))

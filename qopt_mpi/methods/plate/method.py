@@ -1,7 +1,7 @@
 """C⁰ interior penalty on continuous P_p."""
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -70,7 +70,7 @@ class Plate(Method):
             self.nodes.basis,
             components=1,
             order=2,
-            stress=self._moments,
+            stress=partial(_moments, self.coefficient, self.ratio),
             penalty=weights.penalty[..., None],
             average=weights.average,
             data=[Prescribed(c.faces, c.slope) for c in setting.conditions if c.slope is not None],
@@ -94,8 +94,9 @@ class Plate(Method):
 
     @staticmethod
     def cost(dim: int, degree: int) -> Cost:
-        unknowns = degree**2 / 2
-        return Cost(unknowns, 50, 2000)
+        unknowns, nodes = degree**2 / 2, (degree + 1) * (degree + 2) // 2
+        entries = nodes**2 + 3 * (nodes - degree - 1) ** 2
+        return Cost(unknowns, entries, 40 * entries)
 
     def build_smoother(self) -> PlateSmoother:
         return PlateSmoother(
@@ -126,14 +127,14 @@ class Plate(Method):
         levels = spline_levels(matrix, grids, self.setting.degree, scope)
         return Hierarchy(levels[0].matrix if stable else self._matrix(form).operator(scope), levels)
 
-    def rounding(self, unknowns: FloatArray, work: float) -> float:
+    def rounding(self, solution: Field) -> float:
         """Each cell's entries, of size p⁴ Σ ω |F|³/(2|K|)², round on their own."""
-        mesh, values, noise = self.mesh, np.append(unknowns, 0.0), 0.0
+        mesh, noise = self.mesh, 0.0
         for part in chunks(mesh.n_owned, 3):
             lengths = mesh.diameters[part].T
             steepness = lengths / (2 * mesh.volumes[part])
             entries = (self.form.penalty[part, :, 0].T * lengths * steepness**2).sum(axis=0)
-            shares = entries * values.take(self.space.owned_index[part, 0, 1]) ** 2 / work
+            shares = entries * solution.coefficients[part, 0, 1] ** 2
             noise += float(shares @ shares)
         size = self.setting.degree**4 * np.sqrt(global_sum(mesh.comm, noise))
         return float(np.finfo(float).eps * size)
@@ -144,11 +145,14 @@ class Plate(Method):
     def _matrix(self, form: Form) -> Summed:
         return plate_matrix(form, self.coefficient, self.ratio, *local_numbers(self.space))
 
-    def _moments(self, cells: Selection, hessian: FloatArray) -> FloatArray:
-        rigidity, ratio = self.coefficient[cells], self.ratio[cells]
-        moments = rigidity * (1 - ratio) * hessian
-        if ratio.any():
-            spherical = rigidity * ratio * (hessian[:, 0, 0] + hessian[:, 1, 1])
-            moments[:, 0, 0] += spherical
-            moments[:, 1, 1] += spherical
-        return moments
+
+def _moments(
+    rigidities: FloatArray, ratios: FloatArray, cells: Selection, hessian: FloatArray
+) -> FloatArray:
+    rigidity, ratio = rigidities[cells], ratios[cells]
+    moments = rigidity * (1 - ratio) * hessian
+    if ratio.any():
+        spherical = rigidity * ratio * (hessian[:, 0, 0] + hessian[:, 1, 1])
+        moments[:, 0, 0] += spherical
+        moments[:, 1, 1] += spherical
+    return moments

@@ -43,14 +43,18 @@ def plate_outputs(
     def matrix(cells: Selection, points: FloatArray) -> FloatArray:
         return moments(cells, points)[[0, 2, 2, 1]]
 
+    def tensor(cells: Selection, points: FloatArray) -> FloatArray:
+        xx, yy, xy = moments(cells, points)
+        return np.array([xx, yy, 0 * xx, xy, 0 * xx, 0 * xx])
+
     def surface_stress(cells: Selection, points: FloatArray) -> FloatArray:
-        return 6 * moments(cells, points) / thickness[cells] ** 2
+        return 6 * tensor(cells, points) / thickness[cells] ** 2
 
     def von_mises(cells: Selection, points: FloatArray) -> FloatArray:
-        xx, yy, xy = surface_stress(cells, points)
+        xx, yy, _, xy = surface_stress(cells, points)[:4]
         return np.sqrt(xx**2 - xx * yy + yy**2 + 3 * xy**2)[None]
 
-    points = {"slope": slope, "moments": moments}
+    points = {"slope": slope, "moments": tensor}
     if not global_max(mesh.comm, int(np.isnan(thickness).any())):
         points |= {"surface_stress": surface_stress, "von_mises": von_mises}
     probes = {"slope": (slope, (2,)), "moments": (matrix, (2, 2))}
