@@ -91,3 +91,20 @@ def test_a_hundred_solves_leak_neither_memory_nor_communicators():
     (handles, resident), (later_handles, later_resident) = state_after(20), state_after(100)
     assert later_handles == handles
     assert later_resident - resident < 4e6
+
+
+def test_a_study_varies_python_values():
+    levels = qopt_mpi.study(poisson(), 1, vary={"mesh.box": [(1, 1), np.array([2, 1])]})["levels"]
+    assert [level["dofs"] for level in levels] == [6, 12]
+
+
+def test_a_diverging_series_has_no_limit():
+    load = [{"type": "point", "value": 1, "at": [0.41, 0.37]}]
+    found = qopt_mpi.study(poisson(mesh={"box": [3, 3]}, load=load), 4)
+    assert found["extrapolated"][0]["work"] is None
+
+
+def test_an_unbalanced_moment_is_taken_about_the_hinge():
+    hinged = poisson(problem="plate", boundary=[{"on": "xmin", "type": "simply-supported"}])
+    with pytest.raises(qopt_mpi.InputError, match=r"net moment of -?0\.5\)"):
+        qopt_mpi.solve(hinged)

@@ -110,7 +110,7 @@ def _repeated(command: argparse.ArgumentParser, flag: str, value: str, text: str
 
 def varied(entries: Sequence[str]) -> dict[str, list[str]]:
     """The keys and values of `--vary`. Commas inside brackets or quotes do not separate."""
-    found = {}
+    found: dict[str, list[str]] = {}
     for entry in entries:
         key, _, text = entry.partition("=")
         values, depth, quote = [""], 0, ""
@@ -128,5 +128,5 @@ def varied(entries: Sequence[str]) -> dict[str, list[str]]:
         values = [value.strip() for value in values]
         if not key.strip() or not all(values):
             raise InputError(f"--vary takes KEY=A,B, as in method.degree=1,2, not {entry!r}")
-        found[key.strip()] = values
+        found.setdefault(key.strip(), []).extend(values)
     return found

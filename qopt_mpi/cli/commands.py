@@ -114,7 +114,7 @@ def _constants(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Repor
 
 def _mesh(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, str]:
     spec = MeshSpec(arguments.file, arguments.face_tags_file, refine=arguments.refine)
-    outputs = {"-o": arguments.output, "--json": arguments.json}
+    outputs = {"mesh -o": arguments.output, "--json": arguments.json}
     on_root(comm, lambda: check_outputs(outputs, mesh_inputs(spec.file, spec.face_tags_file)))
     report = inspect_mesh(comm, spec, arguments.output)
     return report, summary.mesh_summary(report, arguments.output)
@@ -127,7 +127,7 @@ def _plot(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, st
     def draw() -> None:
         from qopt_mpi.output.plot import plot_result
 
-        check_outputs({"-o": png}, [result])
+        check_outputs({"plot -o": png}, [result])
         plot_result(result, png, arguments.field, arguments.slice, arguments.scale, arguments.mesh)
 
     on_root(comm, draw)

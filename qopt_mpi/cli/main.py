@@ -16,7 +16,7 @@ from qopt_mpi.cli.launcher import launched_rank, launcher_mismatch
 from qopt_mpi.errors import InputError, QoptError
 from qopt_mpi.parallel.files import remove_temporaries
 
-_GRACE_SECONDS = 10.0
+_GRACE_SECONDS = 5.0
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -79,6 +79,8 @@ def _start_petsc(options: Sequence[str]) -> None:
         words = [word for text in options for word in shlex.split(text)]
     except ValueError as error:
         raise InputError(f"--petsc: {error}") from None
+    if words and not words[0].startswith("-"):
+        raise InputError(f"--petsc: options begin with a dash, as in -{words[0]}")
     try:
         # PETSc's handlers would answer a queue's SIGTERM with a page of text from every rank.
         petsc4py.init(["qopt-mpi", "-no_signal_handler", *words])

@@ -8,9 +8,25 @@ from mpi4py import MPI
 
 from qopt_mpi.case import Case
 from qopt_mpi.errors import InputError
-from qopt_mpi.mesh.readers import input_files
+from qopt_mpi.mesh.readers import FORMATS, input_files
 from qopt_mpi.parallel import on_root
 from qopt_mpi.parallel.files import check_writable
+
+# A slip on the command line must not put a report in place of a case or a mesh.
+_KINDS = {
+    **{suffix: f"a mesh ({form.name})" for form in FORMATS for suffix in form.extensions.split()},
+    **dict.fromkeys((".toml", ".geo", ".stl", ".py"), "an input"),
+    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".vtkhdf"), "an HDF5 file"),
+    ".json": "a report",
+    ".png": "a picture",
+}
+_WRITES = {
+    "output.file": "an HDF5 file",
+    "mesh -o": "an HDF5 file",
+    "--json": "a report",
+    "--plot": "a picture",
+    "plot -o": "a picture",
+}
 
 
 def mesh_inputs(path: Path | None, face_tags_file: Path | None) -> list[Path]:
@@ -37,6 +53,9 @@ def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[Path]) ->
         for other, role in taken:
             if _same(path, other):
                 raise InputError(f"{key}: {path} is also {role}, and would be lost; choose another")
+        kind = _KINDS.get(path.suffix.lower())
+        if kind not in (None, _WRITES[key]):
+            raise InputError(f"{key}: {path} is named like {kind}, but would be {_WRITES[key]}")
         check_writable(path, key)
         taken.append((path, f"the target of {key}"))
 

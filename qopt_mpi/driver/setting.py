@@ -63,8 +63,12 @@ def select_faces(mesh: Mesh, spec: BoundarySpec | LoadSpec, outer: bool) -> Bool
     chosen = mesh.face_tags.select(named, "face", key)[mesh.cells.face_labels]
     listed = ", ".join(map(str, named))
     if outer and anywhere(mesh, chosen & ~mesh.boundary):
+        inner = mesh.cells.face_labels[~mesh.boundary]
+        tag = next(
+            t for t in named if anywhere(mesh, mesh.face_tags.select([t], "face", key)[inner])
+        )
         raise InputError(
-            f"{key}: the tag {listed} has faces inside the domain, but this entry acts on the "
+            f"{key}: the tag {tag} has faces inside the domain, but this entry acts on the "
             "boundary only; select its outer faces with `where`"
         )
     if len(named) < len(tags):

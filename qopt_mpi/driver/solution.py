@@ -1,20 +1,21 @@
 """One solve on one mesh, and its report. All collective."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from qopt_mpi.arrays import FloatArray
 from qopt_mpi.case import Case
 from qopt_mpi.driver.balance import balance_report
+from qopt_mpi.driver.correction import solve_accurately
 from qopt_mpi.driver.loads import exact_derivatives, make_loads
 from qopt_mpi.driver.probes import sample
 from qopt_mpi.driver.problems import method_of
 from qopt_mpi.driver.setting import make_setting
 from qopt_mpi.driver.stopwatch import Stopwatch
-from qopt_mpi.errors import SolverError
 from qopt_mpi.fields import Field, Moments
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.search import locate
@@ -23,10 +24,13 @@ from qopt_mpi.methods.form import Form
 from qopt_mpi.methods.method import Method, Outputs
 from qopt_mpi.output.result import write_result
 from qopt_mpi.parallel import global_sum
-from qopt_mpi.solvers import Outcome, Solver
+from qopt_mpi.solvers import Solver
 
-# No error is asked for below this share of the right side: rounding hides it.
-_FINEST = 1e-14
+_BROKEN_DERIVATIVES = (
+    'with smoother = "none", `flux` and `exact` loads act on derivatives cell by cell, which does '
+    "not converge even for smooth data; to try the classical method on its own ground, give the "
+    "load as `volume`"
+)
 
 
 def make_method(case: Case, mesh: Mesh) -> Method:
@@ -53,6 +57,8 @@ class Discretised:
         # They are large, and only reactions need them again.
         self.moments = moments if method.supports else None
         self.notes = list(method.notes)
+        if method.smoother_name == "none" and {"flux", "exact"} & {s.type for s in case.loads}:
+            self.notes.append(_BROKEN_DERIVATIVES)
         if floating := np.count_nonzero(method.kernel.counts):
             parts = len(method.kernel.counts)
             self.notes.append(
@@ -61,70 +67,21 @@ class Discretised:
                 + (f", and {imbalance:.1e} of the load was out of balance" if imbalance else "")
             )
 
-    def solve(self, right_side: FloatArray, form: Form | None = None) -> Outcome:
-        """Solve with the method's matrix, or with that of another form on its space."""
+    @contextmanager
+    def solver(self, form: Form | None = None) -> Iterator[Solver]:
+        """For the method's matrix, or for that of another form on its space."""
         spec, watch, system = self.case.solver, self.watch, self.method.system(form)
         system = replace(
             system,
             matrix=watch.timed("assembly", system.matrix),
             hierarchy=watch.timed("assembly", system.hierarchy),
         )
-        size, count = self.method.space.size, self.method.space.global_size
+        space, limits = self.method.space, (spec.type, spec.rtol, spec.max_iterations)
         with (
-            watch.phase("solve", f"solving for {count} unknowns"),
-            Solver(
-                self.mesh.comm, system, size, spec.type, spec.rtol, spec.max_iterations
-            ) as solver,
+            watch.phase("solve", f"solving for {space.global_size} unknowns"),
+            Solver(self.mesh.comm, system, space.size, *limits) as solver,
         ):
-            outcome = solver.solve(right_side)
-            # With multipliers, the solver has measured against the solution already.
-            measured = solver.is_direct or outcome.multipliers is not None
-            if form is None and outcome.iterations and not measured:
-                outcome = self._tighten(solver, outcome)
-            return self._polish(solver, outcome) if form is None else outcome
-
-    def _polish(self, solver: Solver, outcome: Outcome) -> Outcome:
-        """Remove what rounding in the matrix has left, if that is far above the tolerance."""
-        comm, wanted = self.mesh.comm, max(solver.rtol, 1e-12)
-        work = abs(global_sum(comm, float(self.right_side @ outcome.unknowns)))
-        error = share = min(self.method.rounding(outcome.unknowns, work), 1.0) if work else 0.0
-        for _ in range(8):
-            if error <= 30 * wanted:
-                break
-            # A correction is off by the same share as the solution was.
-            reduction = min(max(wanted / error, share), 0.01)
-            residual, before = self._residual(outcome), outcome.unknowns
-            outcome = solver.correct(outcome, residual, reduction)
-            change = abs(global_sum(comm, float(residual @ (outcome.unknowns - before))))
-            error = np.sqrt(change / work) * max(reduction, share)
-        if error > max(30 * wanted, 1e-4):
-            raise SolverError(
-                "rounding spoils the solution: use a coarser mesh, or less contrast in stiffness"
-            )
-        return outcome
-
-    def _residual(self, outcome: Outcome) -> FloatArray:
-        """By quadrature, which takes differences first and so rounds less than a matrix."""
-        space = self.method.space
-        return self.right_side - space.restrict(
-            self.method.form.apply(space.field(outcome.unknowns))
-        )
-
-    def _tighten(self, solver: Solver, outcome: Outcome) -> Outcome:
-        """Make the tolerance relative to ‖U‖_η.
-
-        The solver measures against the right side, which boundary values can make far larger:
-        300 K on the boundary would hide an error in a variation of 1 K.
-        """
-        method = self.method
-        if all(c.value.is_zero and (c.slope or c.value).is_zero for c in method.setting.conditions):
-            return outcome
-        work = global_sum(self.mesh.comm, float(self.right_side @ outcome.unknowns))
-        norm = method.form.energy_norm(method.solution(outcome.unknowns))
-        reduction = max(norm / np.sqrt(abs(work) or 1.0), _FINEST / solver.rtol)
-        if reduction > 0.1:
-            return outcome
-        return solver.correct(outcome, self._residual(outcome), reduction)
+            yield solver
 
 
 class Solution:
@@ -132,11 +89,9 @@ class Solution:
 
     def __init__(self, problem: Discretised) -> None:
         self.problem, self.case, self.method = problem, problem.case, problem.method
-        self.outcome = problem.solve(problem.right_side)
-        with problem.watch.phase("output"):
-            self.field = self.method.solution(self.outcome.unknowns)
-            if self.outcome.multipliers is not None:
-                self.field = self.method.with_multipliers(self.field, self.outcome.multipliers)
+        with problem.solver() as solver:
+            solved = solve_accurately(self.method, solver, problem.right_side)
+        self.outcome, self.field, self.norm = solved.outcome, solved.field, solved.norm
 
     @cached_property
     def smoothed(self) -> Field:
@@ -152,7 +107,6 @@ class Solution:
         """All of the report but times and memory. `best` adds the least error in the space."""
         problem, method, mesh = self.problem, self.method, self.problem.mesh
         with problem.watch.phase("output", "evaluating the solution"):
-            norm = method.form.energy_norm(self.field)
             report = {
                 **describe(self.case, method),
                 "solver": {
@@ -161,13 +115,13 @@ class Solution:
                     "converged": True,
                 },
                 "work": global_sum(mesh.comm, float(problem.right_side @ self.outcome.unknowns)),
-                "energy_norm": norm,
+                "energy_norm": self.norm,
                 **balance_report(self.case, method, self.field, problem.loads, problem.moments),
                 "probes": self._probes(),
                 "notes": [*notes, *problem.notes],
             }
             if self.case.exact is not None:
-                report["errors"] = self._errors(norm, best)
+                report["errors"] = self._errors(best)
         return report
 
     def write(self, report: dict[str, Any]) -> None:
@@ -201,14 +155,15 @@ class Solution:
         }
         return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
-    def _errors(self, norm: float, best: bool) -> dict[str, float | None]:
-        method = self.method
+    def _errors(self, best: bool) -> dict[str, float | None]:
+        method, norm = self.method, self.norm
         accuracy = Accuracy(method, exact_derivatives(self.case), self.field, norm)
         energy = accuracy.energy(self.field)
         errors: dict[str, float | None] = {"energy": energy, "l2": accuracy.l2(self.field)}
         if best:
             residual = method.space.restrict(accuracy.residual(self.field))
-            step = self.problem.solve(residual, method.form.norm()).unknowns
+            with self.problem.solver(method.form.norm()) as solver:
+                step = solver.solve(residual).unknowns
             # U itself is a candidate, and the better one where both errors are rounding.
             least = min(accuracy.energy(method.solution(self.outcome.unknowns + step)), energy)
             # The ratio of two errors that are the solver's says nothing about the method.

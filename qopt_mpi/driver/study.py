@@ -1,8 +1,11 @@
 """Convergence over uniform refinements, for one or several settings. All collective."""
 
+import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import product
 from math import log2
+from numbers import Integral
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -38,15 +41,12 @@ def study(
     """
     comm = private(comm)
     case = as_case(comm, case)
-    if not 1 <= levels <= _MOST_LEVELS:
+    if not isinstance(levels, Integral) or not 1 <= levels <= _MOST_LEVELS:
         raise InputError(f"a study takes 1 to {_MOST_LEVELS} levels, not {levels}")
-    keys = list(vary or {})
-    settings = [dict(zip(keys, row, strict=True)) for row in product(*(vary or {}).values())]
+    vary = {k: [v] if isinstance(v, str | int | float) else v for k, v in (vary or {}).items()}
+    settings = [dict(zip(vary, row, strict=True)) for row in product(*vary.values())]
     with together(comm):
-        cases = [
-            with_overrides(case, [f"{key}={value}" for key, value in row.items()]) if row else case
-            for row in settings
-        ]
+        cases = [with_overrides(case, _overrides(row)) if row else case for row in settings]
     report: Report = {"levels": [], "extrapolated": []}
     for setting, varied in zip(settings, cases, strict=True):
         series: list[Report] = []
@@ -59,6 +59,17 @@ def study(
             if on_level is not None:
                 on_level(report)
     return report
+
+
+def _overrides(setting: Mapping[str, Any]) -> list[str]:
+    def text(value: Any) -> str:
+        return (
+            str(value)
+            if isinstance(value, str | PathLike)
+            else json.dumps(value, default=lambda item: item.tolist())
+        )
+
+    return [f"{key}={text(value)}" for key, value in setting.items()]
 
 
 def _solve_levels(comm: MPI.Comm, case: Case, levels: int) -> Iterator[Report]:
@@ -106,5 +117,8 @@ def richardson(values: Sequence[float]) -> tuple[float | None, float | None]:
         return values[-1], None
     # Steps that barely shrink are those of a diverging series, such as a point source's work.
     if later == 0 or earlier / later < 1.1:
+        return None, None
+    # Or they shrink by chance, and did not the level before.
+    if len(values) > 3 and not 0.5 < (values[-3] - values[-4]) * later / earlier**2 < 2:
         return None, None
     return values[-1] + later / (earlier / later - 1), log2(earlier / later)

@@ -33,7 +33,24 @@ def distribute_file(
     if comm.rank:
         cells, targets = Cells.empty(dim), np.empty(0, np.int64)
     cells = migrate(comm, cells, targets)
-    return Mesh(comm, cells, cell_tags, face_tags), notes
+    mesh = Mesh(comm, cells, cell_tags, face_tags)
+    _refuse_folds(mesh)
+    return mesh, notes
+
+
+def _refuse_folds(mesh: Mesh) -> None:
+    """The two cells of a face must lie on its two sides. Collective."""
+    with together(mesh.comm):
+        for face in range(mesh.dim + 1):
+            cells = np.flatnonzero(mesh.opposite[mesh.owned, face] >= 0)
+            beyond = mesh.gradients[np.divmod(mesh.opposite[cells, face], mesh.dim + 1)]
+            folded = cells[np.einsum("nd,nd->n", mesh.gradients[cells, face], beyond) > 0]
+            if len(folded):
+                centre = format_point(np.delete(mesh.corners[folded[0]], face, 0).mean(axis=0))
+                raise InputError(
+                    f"mesh: the two cells of the face at {centre} lie on the same side of it, so "
+                    "they overlap; untangle the mesh, or mesh again"
+                )
 
 
 def to_cells(raw: RawMesh) -> tuple[Cells, Tags, Tags]:

@@ -178,14 +178,18 @@ class Kernel:
 
     def _refusal(self, load: Moments, part: int, residual: FloatArray) -> str:
         mesh, affine = self.mesh, self.motions.affine
-        motion = int(np.abs(self.combinations[part] @ residual[part]).argmax())
-        resultant = self._by_part(self._pair(load, self._at(mesh.owned)))[part, motion]
-        turns = affine[motion, :, 1:].any()
-        size = (
-            f"a net moment of {resultant * self.radii[part]:.6g}"
-            if turns
-            else f"{resultant:.6g} net"
-        )
+        resultants = self._by_part(self._pair(load, self._at(mesh.owned)))[part]
+        free, turns = self.combinations[part], affine[:, :, 1:].any(axis=(1, 2))
+        slides = np.isclose(np.diag(free @ np.linalg.pinv(free)), 1) & ~turns
+        forces = np.abs(resultants) * slides
+        if forces.max() > _IMBALANCE * np.abs(resultants).max() or not turns.any():
+            motion = int(forces.argmax())
+            size = f"{resultants[motion]:.6g} net"
+        else:
+            # The axis is the free motion's own, which need not pass through the centre.
+            mix = free @ residual[part]
+            motion = int((np.abs(mix) * turns).argmax())
+            size = f"a net moment of {mix @ resultants / mix[motion] * self.radii[part]:.6g}"
         first = mesh.ids[mesh.owned] == self.first_ids[part]
         point = global_sum(mesh.comm, mesh.cells.centres()[mesh.owned][first].sum(axis=0))
         where = "the mesh" if len(self.counts) == 1 else f"the part at {format_point(point)}"

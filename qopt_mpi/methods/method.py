@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qopt_mpi.arrays import BoolArray, FloatArray
+from qopt_mpi.arrays import BoolArray, FloatArray, chunks
 from qopt_mpi.fields import Field, Moments, Sampled
 from qopt_mpi.formula import Value
 from qopt_mpi.mesh.mesh import Mesh
@@ -19,6 +19,7 @@ from qopt_mpi.methods.smoother import Identity, Smoother
 from qopt_mpi.methods.space import Space
 from qopt_mpi.methods.system import Hierarchy, Scope, System
 from qopt_mpi.methods.two_level import TwoLevel
+from qopt_mpi.parallel import global_sum
 
 
 @dataclass(frozen=True)
@@ -162,9 +163,17 @@ class Method(ABC):
             moments.values[...] -= self.form.apply(self.lift).values
         return self.space.restrict(moments)
 
-    def rounding(self, unknowns: FloatArray, work: float) -> float:
-        """The share of a solution's work that rounding in the matrix changes, if it matters."""
-        return 0.0
+    def rounding(self, solution: Field) -> float:
+        """About how much rounding in the matrix changes b(U, U): ε Σ |entry| U², at worst."""
+        mesh, total = self.mesh, 0.0
+        for part in chunks(mesh.n_owned, solution.coefficients[:1].size):
+            values = solution.coefficients[part]
+            weights = (
+                self.form.penalty[part, :, 0] + self.coefficient[part, None] / mesh.diameters[part]
+            )
+            entries = np.einsum("nf,nf->n", weights, mesh.areas[part])
+            total += float(entries @ np.einsum("nci,nci->n", values, values))
+        return float(np.finfo(float).eps * global_sum(mesh.comm, total) / solution.basis.size)
 
     def with_multipliers(self, solution: Field, multipliers: FloatArray) -> Field:
         """U, together with the further unknowns that its hierarchy's constraint has brought."""

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from petsc4py import PETSc
+
+from qopt_mpi.errors import QoptError
 
 if TYPE_CHECKING:
     from qopt_mpi.methods.two_level import Constraint, TwoLevel
@@ -21,6 +23,14 @@ class Scope(ExitStack):
         """Destroy `handle` on exit."""
         self.callback(handle.destroy)
         return handle
+
+    def __exit__(self, *details: Any) -> bool:
+        error = details[1]
+        agreed = isinstance(error, QoptError) and not isinstance(error.__cause__, PETSc.Error)
+        if error is not None and not agreed:
+            # Destroying is collective, and the other ranks may not have this error.
+            self.pop_all()
+        return bool(super().__exit__(*details))
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,18 @@ def krylov(symmetric: bool) -> Options:
     """CG stops on its natural norm, which tracks the energy error whatever the units."""
     if symmetric:
         return {"ksp_type": "cg", "ksp_norm_type": "natural"}
+    prefix = "ksp_orthogonalization" if PETSc.Sys.getVersion() >= (3, 26) else "ksp_gmres"
     return {
         "ksp_type": "gmres",
         "ksp_gmres_restart": 50,
-        "ksp_gmres_cgs_refinement_type": "refine_ifneeded",
+        f"{prefix}_cgs_refinement_type": "refine_ifneeded",
     }
 
 
 def plain(matrix: PETSc.Mat, options: Options, scope: Scope, prefix: str = "") -> PETSc.KSP:
     """A solver that its options describe fully."""
+    # Sums drop exact zeros, at times on one side only; an ordering that trusts the pattern hangs.
+    matrix.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, False)
     ksp = _create(matrix, matrix, scope, prefix)
     _set_up(ksp, options, scope)
     return ksp

@@ -3,6 +3,7 @@
 import logging
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -27,6 +28,7 @@ _REASONS = {
 _PATIENCE = 300
 _DIRECT_UNKNOWNS = {1: 10**9, 2: 3 * 10**6, 3: 3 * 10**5}
 _MAX_ITERATIONS = 10_000
+_OUT_OF_MEMORY = 55
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Outcome:
     multipliers: FloatArray | None = None
 
 
-class Solver(Scope):
+class Solver:
     """Solves one system for any number of right sides, inside a `with` block. Collective.
 
     Args:
@@ -62,10 +64,12 @@ class Solver(Scope):
         max_iterations: int | None = None,
         reused: bool = False,
     ) -> None:
-        super().__init__()
         self.comm, self.system, self.size, self.rtol = comm, system, size, rtol
         self.global_size: int = global_sum(comm, size)
-        chosen = max_iterations is not None or user_has("ksp_type", "pc_type", "ksp_max_it")
+        self.is_custom = user_has("ksp_type", "pc_type")
+        # How far from a solution a custom solver may stop.
+        self.trust = max(1e-4, 10 * PETSc.Options().getReal("ksp_rtol", rtol))
+        chosen = max_iterations is not None or self.is_custom or user_has("ksp_max_it")
         small = self.global_size <= _DIRECT_UNKNOWNS[system.dim]
         self.may_factor = kind == "auto" and small and not chosen
         self.is_direct = kind == "direct" or (reused and self.may_factor)
@@ -74,9 +78,16 @@ class Solver(Scope):
         self.constrained = None if reused else system.constrained
         self.ksp: PETSc.KSP | None = None
         self._cycle: Sweeps | Saddle | None = None
+        self._lifetime = Scope()
         if hasattr(PETSc, "garbage_cleanup"):
-            self.callback(PETSc.garbage_cleanup, comm)
-        self._objects = self.enter_context(Scope())
+            self._lifetime.callback(PETSc.garbage_cleanup, comm)
+        self._objects = self._lifetime.enter_context(Scope())
+
+    def __enter__(self) -> "Solver":
+        return self
+
+    def __exit__(self, *details: Any) -> None:
+        self._lifetime.__exit__(*details)
 
     def set_up(self) -> None:
         """Build the matrices and the preconditioner, unless that is done."""
@@ -164,8 +175,8 @@ class Solver(Scope):
 
     def _run(self, ksp: PETSc.KSP, right_side: FloatArray) -> tuple[FloatArray, int]:
         largest = global_max(self.comm, np.abs(right_side).max(initial=0.0))
-        if not math.isfinite(largest):
-            raise InputError("the load or the boundary values are too large for double precision")
+        if not largest < 1e120 or 0 < largest < 1e-120:
+            raise InputError("the load's work is beyond double precision: use other units")
         with Scope() as scope:
             solution, load = map(scope.keep, ksp.getOperators()[0].createVecs())
             # With a constraint, the boundary values may still give the multipliers a load.
@@ -199,7 +210,9 @@ class Solver(Scope):
                 assert isinstance(levels, Hierarchy)
                 ksp = recipes.multigrid(levels, options, scope, "definite_")
                 definite = self._run(ksp, noise)[1] > 0
-            except (PETSc.Error, SolverError):
+            except (PETSc.Error, SolverError) as error:
+                if getattr(error, "ierr", None) == _OUT_OF_MEMORY:
+                    raise MemoryError from error
                 definite = False
         if not definite:
             raise InputError(
@@ -215,6 +228,6 @@ def _explained(error: PETSc.Error) -> InputError | SolverError:
         line for line in lines if line and " at /" not in line and "() at " not in line
     )
     # Unknown type, unsupported and out-of-range arguments come from the user's options.
-    if error.ierr in (56, 62, 63, 86):
+    if error.ierr in (56, 62, 63, 86, 92):
         return InputError(f"PETSc refuses its options: {cause}")
     return SolverError(f"the solver failed in PETSc (error {error.ierr}): {cause}")

@@ -55,8 +55,8 @@ def test_a_converted_mesh_gives_the_same_answer(shell):
 
 
 def test_a_dry_run_estimates_what_would_not_fit_and_writes_nothing(shell):
-    estimate = shell.report("case.toml", "--dry-run", "--set", "mesh.refine=11")["estimate"]
-    assert estimate["dofs"] == 96 * 4**11
+    estimate = shell.report("case.toml", "--dry-run", "--set", "mesh.refine=10")["estimate"]
+    assert estimate["dofs"] == 96 * 4**10
     assert 100 < estimate["memory_mb"]["sum"] * 2**20 / estimate["dofs"] < 1000
     assert not (shell.folder / "case.vtkhdf").exists()
 

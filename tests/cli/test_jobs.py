@@ -112,3 +112,17 @@ def test_copies_from_a_foreign_launcher_write_nothing(shell, monkeypatch, rank, 
     status, output = shell.run("case.toml")
     assert (status, output.count("does not match")) == expected
     assert names(shell) == ["case.toml"]
+
+
+def test_a_solver_of_the_user_s_is_checked_and_can_factorise_any_matrix(shell):
+    status, output = shell.launch(1, "case.toml", "--petsc", "-ksp_type preonly -pc_type jacobi")
+    assert (status, output.count("did not solve")) == (3, 1)
+    plate = ("problem=plate", "boundary.0.type=clamped", "mesh.box=[12, 12]")
+    words = [f"--set={setting}" for setting in plate]
+    assert shell.launch(1, "case.toml", *words, "--petsc", "-pc_type lu")[0] == 0
+
+
+def test_an_error_inside_petsc_on_one_rank_ends_the_job(shell):
+    options = "-pc_type telescope -pc_telescope_reduction_factor 2 -telescope_pc_type jakobi"
+    status, output = shell.launch(2, "case.toml", "--petsc", options)
+    assert (status, output.count("jakobi"), output.count("Traceback")) == (2, 1, 0)

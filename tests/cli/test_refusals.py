@@ -45,6 +45,10 @@ COMMANDS = [
     (["study", "case.toml", "--vary", "method.degree"], "KEY=A,B"),
     (["study", "case.toml", "--vary", "method.smoother=full,nne"], "nne"),
     (["constants", "case.toml", "--set", "method.penalty=1"], "eta_star = 3"),
+    (["case.toml", "--json", "other.toml"], "named like an input"),
+    (["case.toml", "--set", "output.file=case.vtu"], "named like a mesh"),
+    (["case.toml", "--set", "load.0.value=1e170"], "other units"),
+    (["case.toml", "--petsc", "ksp_monitor"], "dash"),
     (["mesh", "case.toml"], "case.toml"),
     (["plot", "case.toml"], "case.toml"),
     (["example", "cabel"], "Did you mean `cable`"),
@@ -72,6 +76,12 @@ def test_a_bad_command(shell, words, cause):
 def test_a_truncated_mesh(shell):
     shell.write("cut.msh", (ROOT / "meshes/cable.msh").read_bytes()[:9000])
     check_refused(shell, ["case.toml", "--set", "mesh.file=cut.msh"], "cut.msh")
+
+
+def test_a_folded_mesh(shell):
+    shell.write("fold.node", "4 2 0 0\n0 0 0\n1 1 0\n2 0 1\n3 0.2 0.2\n")
+    shell.write("fold.ele", "2 3 0\n0 0 1 2\n1 1 2 3\n")
+    check_refused(shell, ["mesh", "fold.node"], r"\(0.5, 0.5\) lie on the same side")
 
 
 def test_the_mesh_is_not_converted_onto_itself(shell):

@@ -71,7 +71,8 @@ def test_conserving_cell_means_gains_an_order_on_the_classical_solution():
         cases = (shaped(mesh, **keys(2, method={"smoother": s})) for s in (smoother, "none"))
         ours, classical = (Discretised(case, mesh, Stopwatch(COMM)) for case in cases)
         difference = ours.right_side - classical.right_side
-        return np.sqrt(difference @ ours.solve(difference).unknowns)
+        with ours.solver() as solver:
+            return np.sqrt(difference @ solver.solve(difference).unknowns)
 
     for smoother, order in ("full", 1), ("cell-moments", 2):
         rate = np.log2(distance(48, smoother) / distance(96, smoother))

@@ -185,7 +185,9 @@ def test_the_result_file_has_the_stress_when_the_thickness_is_known(tmp_path):
         data, x = file["VTKHDF/PointData"], file["VTKHDF/Points"][:, 0]
         assert len(x) == 32 * 10
         assert data["slope"][:, 0] == pytest.approx(-x, abs=1e-8)
-        assert data["surface_stress"][:] == pytest.approx(np.tile([600, 0, 0], (320, 1)), abs=1e-4)
+        assert data["surface_stress"][:] == pytest.approx(
+            np.tile([600, 0, 0, 0, 0, 0], (320, 1)), abs=1e-4
+        )
         assert data["von_mises"][:] == pytest.approx(600)
 
 

@@ -8,7 +8,7 @@ from cases import COMM, report, report_on
 from mpi4py import MPI
 
 from meshes import distorted, from_arrays, share
-from qopt_mpi.errors import InputError
+from qopt_mpi.errors import InputError, SolverError
 from qopt_mpi.mesh.refine import refine
 from qopt_mpi.mesh.tags import Tags
 
@@ -153,3 +153,26 @@ def test_a_large_boundary_value_does_not_hide_a_small_variation():
     u = "300 + 0.001*x"
     found = report(boundary=[{"on": "all", "value": u}], load=[], exact={"value": u})
     assert found["errors"]["energy"] < 1e-6 * found["energy_norm"]
+
+
+@pytest.mark.parametrize("solver", ["auto", "direct"])
+def test_rounding_does_not_hold_back_a_stiff_region_that_floats(solver):
+    def temperature(contrast):
+        return report_on(
+            distorted(COMM, 2, 8),
+            method={"degree": 2},
+            material={"regions": {"right": {"conductivity": contrast}}},
+            boundary=[{"on": "xmin"}],
+            load=[{"type": "face", "on": "xmax", "value": 1}],
+            output={"probes": [[0.5, 0.3]]},
+            solver={"type": solver},
+        )["probes"][0]["value"]
+
+    assert [temperature(1e6), temperature(1e10)] == pytest.approx([0.5, 0.5], rel=1e-6)
+    with pytest.raises(SolverError):
+        temperature(1e17)
+
+
+def test_a_constant_solution_is_no_rounding_error():
+    found = report(boundary=[{"on": "all", "value": 7}], load=[], output={"probes": [[0.4, 0.4]]})
+    assert found["probes"][0]["value"] == pytest.approx(7, rel=1e-12)
