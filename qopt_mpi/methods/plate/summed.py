@@ -90,15 +90,16 @@ class Summed:
         return matrix
 
     def assembled(self, scope: Scope) -> PETSc.Mat:
-        """The matrix in the AIJ format, of one with no stencil. Collective."""
+        """The matrix in the AIJ format, of one with no stencil. Collective.
+
+        It is not marked symmetric. An entry that rounds to zero on one side only leaves a pattern
+        that is not, and on such a pattern PETSc's nested dissection never ends.
+        """
         self.part.sort_indices()
         if self.numbering.comm.size == 1:
-            matrix = self.operator(scope)
-        else:
-            with Scope() as inner:
-                matrix = scope.keep(self.operator(inner).convert("aij", PETSc.Mat()))
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        return matrix
+            return self.operator(scope)
+        with Scope() as inner:
+            return scope.keep(self.operator(inner).convert("aij", PETSc.Mat()))
 
     def majorant(self, scope: Scope) -> PETSc.Vec:
         """A diagonal that is at least the matrix, by Gershgorin's theorem. Collective."""
