@@ -36,7 +36,11 @@ def direct(
     if refinements:
         options |= {"ksp_type": "richardson", "ksp_max_it": 1 + refinements}
         options |= {"ksp_norm_type": "none", "ksp_convergence_test": "skip"}
-    return plain(scalar(matrix, scope), options, scope, prefix)
+    matrix = scalar(matrix, scope)
+    # An entry may cancel to zero on one side of the diagonal only, and PETSc's own nested
+    # dissection never ends if it takes such a pattern for symmetric.
+    matrix.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, False)
+    return plain(matrix, options, scope, prefix)
 
 
 def scalar(matrix: PETSc.Mat, scope: Scope) -> PETSc.Mat:

@@ -67,7 +67,7 @@ def elastic_levels(
             # The difference has little energy, and so needs a coarse space of its own.
             table = np.vstack([-space.bubble[:, None] * space.basis.nodes, np.full(3, 1 / 3)])
             differences = scope.keep(_prolongation(coarse, space, table, None))
-            matrix = scope.keep(fine.PtAP(differences))
+            matrix = scope.keep(fine.ptap(differences))
             levels.append(
                 Level(matrix, _algebraic(matrix, coarse, kernel, True, scope), differences)
             )
