@@ -103,11 +103,13 @@ class Summed:
 
     def majorant(self, scope: Scope) -> PETSc.Vec:
         """A diagonal that is at least the matrix, by Gershgorin's theorem. Collective."""
-        places = np.arange(len(self.sizes) + 1)
-        part = sparse.csr_matrix((self.sizes, places[:-1], places), self.part.shape)
-        with Scope() as inner:
-            diagonal = sum_of_parts(part, self.numbering, self.numbering, inner)
-            return scope.keep(diagonal.getDiagonal())
+        numbering, owned = self.numbering, self.numbering.owned
+        diagonal = scope.keep(PETSc.Vec().createMPI((owned, None), comm=numbering.comm))
+        diagonal.array[:] = self.sizes[:owned]
+        ghosts = numbering.numbers[owned:].astype(PETSc.IntType)
+        diagonal.setValues(ghosts, self.sizes[owned:], addv=True)
+        diagonal.assemble()
+        return diagonal
 
 
 @dataclass(frozen=True)
