@@ -108,4 +108,5 @@ class Triangles:
             inverse, sums = map(scope.keep, sizes.createVecs())
             inverse.array[:] = 1 / roots
             sizes.mult(inverse, sums)
-            return np.maximum(sums.array - _UNDAMPED * roots, 0) * roots / 2
+            excess = np.maximum(sums.array - _UNDAMPED * roots, 0)
+        return excess * roots / 2

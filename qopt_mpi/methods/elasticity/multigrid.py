@@ -71,7 +71,8 @@ def elastic_levels(
             levels.append(
                 Level(matrix, _algebraic(matrix, coarse, kernel, True, scope), differences)
             )
-        return TwoLevel(Triangles(Rows.of(fine), space, scope), levels)
+        rows = Rows.of(fine)
+    return TwoLevel(Triangles(rows, space, scope), levels)
 
 
 def _is_like_laplace(form: Form, essential: BoolArray) -> bool:
