@@ -1,6 +1,7 @@
 """Array types and the few array idioms that every layer uses. Rank-local."""
 
 from collections.abc import Iterator
+from typing import Any  # noqa: F401
 
 import numpy as np
 from numpy.typing import NDArray

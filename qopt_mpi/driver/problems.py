@@ -1,13 +1,8 @@
-"""The table of problems."""
+"""The table of problems: the method for each value of the key `problem`."""
 
-from importlib import import_module
-
+from qopt_mpi.methods.elasticity import Elasticity
 from qopt_mpi.methods.method import Method
+from qopt_mpi.methods.plate import Plate
+from qopt_mpi.methods.poisson import Poisson
 
-_CLASSES = {"poisson": "Poisson", "elasticity": "Elasticity", "plate": "Plate"}
-
-
-def method_of(problem: str) -> type[Method]:
-    """The method for a value of the key `problem`."""
-    method: type[Method] = getattr(import_module(f"qopt_mpi.methods.{problem}"), _CLASSES[problem])
-    return method
+METHODS: dict[str, type[Method]] = {"poisson": Poisson, "elasticity": Elasticity, "plate": Plate}

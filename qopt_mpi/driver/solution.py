@@ -13,7 +13,7 @@ from qopt_mpi.driver.balance import balance_report
 from qopt_mpi.driver.correction import solve_accurately
 from qopt_mpi.driver.loads import exact_derivatives, make_loads
 from qopt_mpi.driver.probes import sample
-from qopt_mpi.driver.problems import method_of
+from qopt_mpi.driver.problems import METHODS
 from qopt_mpi.driver.setting import make_setting
 from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.fields import Field, Moments
@@ -35,7 +35,7 @@ _BROKEN_DERIVATIVES = (
 
 def make_method(case: Case, mesh: Mesh) -> Method:
     """The discrete problem of a case whose values have their shapes."""
-    return method_of(case.problem)(make_setting(case, mesh))
+    return METHODS[case.problem](make_setting(case, mesh))
 
 
 class Discretised:

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from qopt_mpi.arrays import FloatArray, IntArray, chunks, compact
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact
 from qopt_mpi.methods.blocks import block_rows, cell_blocks
 from qopt_mpi.methods.form import Form
 from qopt_mpi.methods.space import SharedSpace, Space, apply_to_rows
@@ -58,24 +58,28 @@ def from_blocks(
     return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
 
 
-def prolongation(coarse: SharedSpace, fine: Space) -> PETSc.Mat:
-    """The inclusion of one space in another on the same mesh."""
-    local = coarse.basis.values(fine.basis.nodes)
-    if coarse.shapes is not None:
-        local = local @ coarse.shapes
-    if isinstance(fine, SharedSpace) and fine.shapes is not None:
-        local = np.linalg.solve(fine.shapes, local)
-    local[np.abs(local) < 1e-13] = 0
+def prolongation(
+    coarse: SharedSpace, fine: Space, table: FloatArray | None = None, held: BoolArray | None = None
+) -> PETSc.Mat:
+    """The inclusion of a Lagrange space in another space on the same mesh.
+
+    Args:
+        table: Takes a cell's coarse values to its fine unknowns; by default these are nodal.
+        held: Coarse unknowns to leave out, shaped as `coarse.numbers`.
+    """
+    table = coarse.basis.values(fine.basis.nodes) if table is None else table
+    table = np.where(np.abs(table) < 1e-13, 0.0, table)
     # Keep only as many columns as the fullest row needs.
-    width = (local != 0).sum(axis=1).max()
-    columns: IntArray = np.argsort(local == 0, axis=1, kind="stable")[:, :width]
-    values = np.take_along_axis(local, columns, 1)
-    numbers = coarse.numbers[coarse.mesh.owned].reshape(-1, local.shape[1])
+    order = np.argsort(table == 0, axis=1, kind="stable")[:, : (table != 0).sum(axis=1).max()]
+    values = np.take_along_axis(table, order, 1)
+    numbers = coarse.numbers if held is None else np.where(held, -1, coarse.numbers)
     if isinstance(fine, SharedSpace):
-        row, shape = np.divmod(fine.places(), len(local))
-        columns, values = numbers[row[:, None], columns[shape]], values[shape]
+        row, shape = np.divmod(fine.places(), len(table))
+        columns = numbers.take(row[:, None] * table.shape[1] + order.take(shape, axis=0))
+        values = values.take(shape, axis=0)
     else:
-        columns = numbers.take(columns.ravel(), axis=1).reshape(-1, columns.shape[1])
+        numbers = numbers[coarse.mesh.owned].reshape(-1, table.shape[1])
+        columns = numbers.take(order.ravel(), axis=1).reshape(-1, order.shape[1])
         values = np.tile(values, (len(numbers), 1))
     return from_rows(padded_rows(columns, values, coarse.global_size), fine, coarse)
 
@@ -145,7 +149,7 @@ def _assemble_shared(form: Form, space: SharedSpace) -> PETSc.Mat:
     own, away = local[: space.size], local[space.size :].tocoo()
     own = sparse.csr_matrix((own.data, to_global[own.indices], own.indptr), shape)
     own.sort_indices()
-    owners = np.digitize(remote, space.starts) - 1
+    owners = np.asarray(np.searchsorted(space.starts, remote, side="right")) - 1
     triplets = [remote[away.row], to_global[away.col], away.data]
     _, (row, column, value) = exchange(mesh.comm, owners[away.row], triplets)
     return from_rows(

@@ -32,15 +32,11 @@ def direct(
     matrix: PETSc.Mat, symmetric: bool, scope: Scope, prefix: str = "", refinements: int = 0
 ) -> PETSc.KSP:
     """Cholesky or LU, with so many steps of iterative refinement."""
-    options = {"ksp_type": "preonly", **factorisation(matrix.comm.size, symmetric)}
+    options = dict(factorisation(matrix.comm.size, symmetric))
     if refinements:
         options |= {"ksp_type": "richardson", "ksp_max_it": 1 + refinements}
         options |= {"ksp_norm_type": "none", "ksp_convergence_test": "skip"}
-    matrix = scalar(matrix, scope)
-    # An entry may cancel to zero on one side of the diagonal only, and PETSc's own nested
-    # dissection never ends if it takes such a pattern for symmetric.
-    matrix.setOption(PETSc.Mat.Option.STRUCTURALLY_SYMMETRIC, False)
-    return plain(matrix, options, scope, prefix)
+    return plain(scalar(matrix, scope), options, scope, prefix)
 
 
 def scalar(matrix: PETSc.Mat, scope: Scope) -> PETSc.Mat:

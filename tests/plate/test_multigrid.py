@@ -11,7 +11,7 @@ from scipy.spatial import Delaunay
 from meshes import distorted, from_arrays
 from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.box import box_mesh
-from qopt_mpi.methods.plate import rows
+from qopt_mpi.methods.plate import multigrid, rows
 from qopt_mpi.methods.system import Scope
 
 pytestmark = pytest.mark.mpi
@@ -154,3 +154,10 @@ def test_stacked_products_vanish_exactly_on_constants(kernel, monkeypatch):
     assert abs(matrix - left @ second).max() < 1e-13 * sizes.max()
     assert not (matrix @ np.ones(9002)).any()
     assert sizes == pytest.approx(abs(matrix) @ np.ones(9002))
+
+
+def test_a_coarse_matrix_that_rounding_leaves_indefinite_does_no_harm(monkeypatch):
+    mesh = {"file": ROOT / "meshes/interface.msh", "refine": 1}
+    expected = report(**ITERATIVE, boundary=CLAMPED, mesh=mesh)["work"]
+    monkeypatch.setattr(multigrid, "_SHIFT", -1e-11)
+    assert report(**ITERATIVE, boundary=CLAMPED, mesh=mesh)["work"] == pytest.approx(expected)

@@ -3,9 +3,9 @@
 import numpy as np
 from petsc4py import PETSc
 
-from qopt_mpi.arrays import BoolArray, FloatArray
+from qopt_mpi.arrays import BoolArray
 from qopt_mpi.mesh.nodes import Nodes
-from qopt_mpi.methods.assembly import assemble, from_rows, padded_rows
+from qopt_mpi.methods.assembly import assemble, prolongation
 from qopt_mpi.methods.elasticity.material import Hooke
 from qopt_mpi.methods.elasticity.matrices import linear_rows
 from qopt_mpi.methods.elasticity.spaces import CrouzeixRaviart, EvenDegree
@@ -28,8 +28,6 @@ _AGGREGATION: Options = {
     "mg_levels_pc_type": "jacobi",
 }
 _BY_COMPONENT: Options = {
-    "ksp_type": "preonly",
-    "pc_hypre_boomeramg_no_CF": "true",
     "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
     "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
     "pc_hypre_boomeramg_agg_nl": 1,
@@ -55,7 +53,7 @@ def elastic_levels(
     levels = []
     if coarse.global_size:
         matrix = scope.keep(linear_rows(form, coarse, held).matrix(coarse))
-        inclusion = _prolongation(coarse, space, space.from_vertices, held)
+        inclusion = prolongation(coarse, space, space.from_vertices, held)
         options = _algebraic(matrix, coarse, kernel, _is_like_laplace(form, space.essential), scope)
         levels.append(Level(matrix, options, scope.keep(inclusion)))
     if space.basis.degree == 1:
@@ -66,8 +64,8 @@ def elastic_levels(
             # Cell functions with slowly varying factors nearly add up to a continuous function.
             # The difference has little energy, and so needs a coarse space of its own.
             table = np.vstack([-space.bubble[:, None] * space.basis.nodes, np.full(3, 1 / 3)])
-            differences = scope.keep(_prolongation(coarse, space, table, None))
-            matrix = scope.keep(fine.ptap(differences))
+            differences = scope.keep(prolongation(coarse, space, table))
+            matrix = scope.keep((getattr(fine, "ptap", None) or fine.PtAP)(differences))
             levels.append(
                 Level(matrix, _algebraic(matrix, coarse, kernel, True, scope), differences)
             )
@@ -92,9 +90,9 @@ def _algebraic(
     matrix.setBlockSize(dim)
     matrix.setOption(PETSc.Mat.Option.SPD, True)
     if like_laplace and PETSc.Sys.hasExternalPackage("hypre"):
-        return {**algebraic_multigrid(), **_BY_COMPONENT}
+        return algebraic_multigrid(matrix, _BY_COMPONENT)
     if dim == 3 and space.global_size <= _FACTORISED:
-        return {"ksp_type": "preonly", **factorisation(mesh.comm.size)}
+        return factorisation(mesh.comm.size)
     cells, vertices = np.divmod(space.places()[::dim], dim * (dim + 1))
     parts = kernel.parts[cells]
     points = (mesh.corners[cells, vertices] - kernel.centres[parts]) / kernel.radii[parts, None]
@@ -107,16 +105,3 @@ def _algebraic(
         mode.normalize()
     matrix.setNearNullSpace(scope.keep(PETSc.NullSpace().create(vectors=modes, comm=matrix.comm)))
     return _AGGREGATION
-
-
-def _prolongation(
-    coarse: SharedSpace, fine: SharedSpace, table: FloatArray, held: BoolArray | None
-) -> PETSc.Mat:
-    """The map whose `table` (m, dim + 1) takes vertex values to a cell's unknowns."""
-    table = np.where(np.abs(table) < 1e-13, 0.0, table)
-    order = np.argsort(table == 0, axis=1, kind="stable")[:, : (table != 0).sum(axis=1).max()]
-    numbers = coarse.numbers if held is None else np.where(held, -1, coarse.numbers)
-    row, shape = np.divmod(fine.places(), len(table))
-    columns = numbers.take(row[:, None] * table.shape[1] + order.take(shape, axis=0))
-    values = np.take_along_axis(table, order, 1).take(shape, axis=0)
-    return from_rows(padded_rows(columns, values, coarse.global_size), fine, coarse)

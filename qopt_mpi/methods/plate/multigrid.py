@@ -17,7 +17,7 @@ from qopt_mpi.methods.plate.lattice import Tiles
 from qopt_mpi.methods.plate.overlay import Overlay
 from qopt_mpi.methods.plate.splines import Unknowns
 from qopt_mpi.methods.plate.summed import Numbering, Summed, sum_of_parts
-from qopt_mpi.methods.system import Level, Options, Scope, chebyshev, factorisation
+from qopt_mpi.methods.system import Level, Options, Scope, chebyshev, factorisation, on_fewer_ranks
 from qopt_mpi.parallel import global_min, global_sum
 
 # Coarsening ends when less than this share of the unknowns is left to it.
@@ -102,14 +102,10 @@ def _number(
 
 
 def _direct(ranks: int, size: int) -> Options:
-    """Factorise on as few ranks as the size calls for."""
-    wanted = 1 + size // _COARSE_UNKNOWNS_A_RANK
-    if wanted > ranks // 2 or not PETSc.Sys.hasExternalPackage("mumps"):
-        return {"ksp_type": "preonly", **factorisation(ranks)}
-    inner = {"ksp_type": "preonly", **factorisation(wanted)}
-    return {
-        "ksp_type": "preonly",
-        "pc_type": "telescope",
-        "pc_telescope_reduction_factor": -(-ranks // wanted),
-        **{f"telescope_{name}": value for name, value in inner.items()},
-    }
+    """Factorise on as few ranks as the size calls for.
+
+    Rounding can outweigh the shift. A negative pivot is then harmless: it belongs to a sum of
+    splines that vanishes on the plate.
+    """
+    wanted = 1 + size // _COARSE_UNKNOWNS_A_RANK * PETSc.Sys.hasExternalPackage("mumps")
+    return on_fewer_ranks(factorisation(wanted, definite=False), ranks, wanted)

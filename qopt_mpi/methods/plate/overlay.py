@@ -10,6 +10,7 @@ from qopt_mpi.mesh.nodes import Nodes
 from qopt_mpi.methods.averaging import NodeAverage
 from qopt_mpi.methods.form import Form
 from qopt_mpi.methods.plate.splines import EXTENT, Unknowns
+from qopt_mpi.methods.system import levels_need_entries
 from qopt_mpi.parallel import global_max, global_min, global_sum
 
 # Beyond these a point smoother fails: ratios of rigidities, and of a cell's length to its height.
@@ -69,6 +70,7 @@ def overlay(
     levels = levels - np.int8(finest)
     regular = (
         form.basis.degree == 2
+        and not levels_need_entries()
         and np.abs(extents - np.log2(spacing)[:, None]).max(initial=0) < _EXACT
     )
 

@@ -11,7 +11,14 @@ from qopt_mpi.methods.assembly import assemble, prolongation
 from qopt_mpi.methods.form import Form
 from qopt_mpi.methods.poisson.operator import BlockChebyshev, Operator
 from qopt_mpi.methods.space import SharedSpace, Space
-from qopt_mpi.methods.system import Hierarchy, Level, Scope, algebraic_multigrid, chebyshev
+from qopt_mpi.methods.system import (
+    Hierarchy,
+    Level,
+    Scope,
+    algebraic_multigrid,
+    chebyshev,
+    levels_need_entries,
+)
 
 # Good conductors that touch in a point or an edge are all but independent, which no continuous
 # function can show. So the coarse spaces stay broken where the conductivity jumps this much.
@@ -51,7 +58,7 @@ def poisson_hierarchy(
         )
         half = nodes.basis.degree // 2
         if not half:
-            levels.append(Level(matrix, {"ksp_type": "preonly", **algebraic_multigrid()}))
+            levels.append(Level(matrix, algebraic_multigrid(matrix)))
             break
         levels.append(Level(matrix, {**chebyshev(2), "pc_type": "jacobi"}))
         nodes = nodes.vertices() if half == 1 else shared_nodes(mesh, half, ~broken)
@@ -65,7 +72,7 @@ def _broken_level(
     # A sum of semidefinite terms of two cells each is at most twice its block diagonal. Any
     # definite matrix is at most that times the number of colours that the cells need.
     bound = 2.0 if stable or form.average is None or not form.is_symmetric else form.mesh.dim + 2.0
-    large = space.global_size >= MATRIX_FREE_UNKNOWNS
+    large = space.global_size >= MATRIX_FREE_UNKNOWNS and not levels_need_entries()
     free = Operator.compile(form, space, conductivity) if large else None
     if free is None:
         operator = scope.keep(assemble(form, space))
