@@ -54,7 +54,8 @@ def check_outputs(outputs: Mapping[str, Path | None], inputs: Iterable[Path]) ->
             if _same(path, other):
                 raise InputError(f"{key}: {path} is also {role}, and would be lost; choose another")
         kind = _KINDS.get(path.suffix.lower())
-        if kind not in (None, _WRITES[key]):
+        misleads = path.exists() or _WRITES[key] == "an HDF5 file"
+        if misleads and kind not in (None, _WRITES[key]):
             raise InputError(f"{key}: {path} is named like {kind}, but would be {_WRITES[key]}")
         check_writable(path, key)
         taken.append((path, f"the target of {key}"))

@@ -167,7 +167,7 @@ class Solution:
             # U itself is a candidate, and the better one where both errors are rounding.
             least = min(accuracy.energy(method.solution(self.outcome.unknowns + step)), energy)
             # The ratio of two errors that are the solver's says nothing about the method.
-            resolved = energy > 100 * self.case.solver.rtol * norm and least > 1e-12 * norm
+            resolved = energy > 3 * self.case.solver.rtol * norm and least > 1e-12 * norm
             errors |= {"best": least, "ratio": energy / least if resolved else None}
         return errors
 

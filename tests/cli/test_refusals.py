@@ -45,7 +45,6 @@ COMMANDS = [
     (["study", "case.toml", "--vary", "method.degree"], "KEY=A,B"),
     (["study", "case.toml", "--vary", "method.smoother=full,nne"], "nne"),
     (["constants", "case.toml", "--set", "method.penalty=1"], "eta_star = 3"),
-    (["case.toml", "--json", "other.toml"], "named like an input"),
     (["case.toml", "--set", "output.file=case.vtu"], "named like a mesh"),
     (["case.toml", "--set", "load.0.value=1e170"], "other units"),
     (["case.toml", "--petsc", "ksp_monitor"], "dash"),
@@ -76,6 +75,11 @@ def test_a_bad_command(shell, words, cause):
 def test_a_truncated_mesh(shell):
     shell.write("cut.msh", (ROOT / "meshes/cable.msh").read_bytes()[:9000])
     check_refused(shell, ["case.toml", "--set", "mesh.file=cut.msh"], "cut.msh")
+
+
+def test_a_report_does_not_replace_another_case(shell):
+    shell.write("other.toml", "mine")
+    check_refused(shell, ["--json", "other.toml", "case.toml"], "named like an input")
 
 
 def test_a_folded_mesh(shell):
