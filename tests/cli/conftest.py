@@ -28,6 +28,7 @@ class Shell:
         self.write("case.toml", CASE)
 
     def write(self, name, content):
+        COMM.Barrier()
         if COMM.rank == 0:
             data = content if isinstance(content, bytes) else content.encode()
             (self.folder / name).write_bytes(data)
@@ -35,6 +36,7 @@ class Shell:
 
     def run(self, *words):
         """The status, and all that all ranks print, of the command line in this process."""
+        COMM.Barrier()  # No rank may still be looking at the folder.
         status = main([str(word) for word in words])
         assert COMM.allgather(status) == [status] * COMM.size
         return status, "".join(COMM.allgather("".join(self.capfd.readouterr())))
