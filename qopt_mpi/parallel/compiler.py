@@ -8,12 +8,17 @@ import subprocess
 import tempfile
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
+from numpy.typing import NDArray
 
 from qopt_mpi.errors import QoptError
 from qopt_mpi.parallel.exchange import global_min
 from qopt_mpi.parallel.files import replacing
+
+# Smaller problems are over before a kernel is compiled.
+WORTHWHILE_UNKNOWNS = 100_000
 
 _FLAGS = ("-O2", "-march=native", "-fno-math-errno", "-ffp-contract=fast", "-shared", "-fPIC")
 _SECONDS = 120
@@ -33,6 +38,11 @@ def load_kernel(comm: MPI.Comm, source: str) -> ctypes.CDLL | None:
         everywhere = global_min(comm, int(library is not None))
     node.Free()
     return library if everywhere else None
+
+
+def pointer(array: NDArray[Any] | None) -> ctypes.c_void_p:
+    """The address of a contiguous array, or NULL."""
+    return ctypes.c_void_p(None if array is None else array.ctypes.data)
 
 
 def compiler() -> list[str]:

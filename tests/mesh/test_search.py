@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from meshes import distorted, from_arrays, share
 from mpi4py import MPI
 
+from meshes import distorted, from_arrays, share
 from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.mesh.search import locate

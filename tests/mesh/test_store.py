@@ -6,9 +6,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from meshes import distorted, share
 from mpi4py import MPI
 
+from meshes import distorted, share
 from qopt_mpi.errors import InputError
 from qopt_mpi.mesh import rows
 from qopt_mpi.mesh.box import box_mesh

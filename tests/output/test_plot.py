@@ -4,9 +4,9 @@ import sys
 
 import numpy as np
 import pytest
-from meshes import distorted
 from mpi4py import MPI
 
+from meshes import distorted
 from qopt_mpi.errors import InputError
 from qopt_mpi.output import convergence, painting, plot
 from qopt_mpi.output.raster import rasterise

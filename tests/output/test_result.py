@@ -5,9 +5,9 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from meshes import distorted, share
 from mpi4py import MPI
 
+from meshes import distorted, share
 from qopt_mpi.errors import InputError
 from qopt_mpi.fields import Field
 from qopt_mpi.mesh import rows

@@ -11,8 +11,8 @@ import qopt_mpi
 from meshes import distorted, share
 from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.mesh.tags import Tags
-from qopt_mpi.methods.poisson import multigrid
 from qopt_mpi.methods.poisson.operator import Operator
+from qopt_mpi.parallel import compiler as compiling
 
 pytestmark = pytest.mark.mpi
 ITERATIVE = {"type": "iterative"}
@@ -82,7 +82,7 @@ def test_the_compiled_operator_is_the_form(dim, degree, variant):
 def test_the_answer_is_the_same_with_and_without_a_matrix(keys, compiler, monkeypatch):
     mesh = distorted(COMM, 2, 6, scatter=True)
     stored = report_on(mesh, material=TWO_MATERIALS, solver=ITERATIVE, **keys)
-    monkeypatch.setattr(multigrid, "MATRIX_FREE_UNKNOWNS", 0)
+    monkeypatch.setattr(compiling, "WORTHWHILE_UNKNOWNS", 0)
     monkeypatch.setenv("QOPT_CC", compiler)
     free = report_on(mesh, material=TWO_MATERIALS, solver=ITERATIVE, **keys)
     assert free["work"] == pytest.approx(stored["work"], rel=1e-9)

@@ -9,7 +9,9 @@ On a face F only the Crouzeix-Raviart functions of the other faces jump. Those o
 vertices k and l have a product of mean (dim δ_kl - 1) / (dim + 1).
 """
 
+import ctypes
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +22,7 @@ from qopt_mpi.methods.elasticity.material import Hooke
 from qopt_mpi.methods.form import Form
 from qopt_mpi.methods.space import SharedSpace
 from qopt_mpi.methods.triangles import Rows
+from qopt_mpi.parallel import compiler
 from qopt_mpi.reference import face_vertices
 
 
@@ -81,6 +84,10 @@ def linear_rows(form: Form, space: SharedSpace, held: BoolArray | None = None) -
     mesh, dim, broken = form.mesh, form.mesh.dim, space.shapes is not None
     assert isinstance(form.stress, Hooke)
     mu, lame = (dim ** (2 * broken) * mesh.volumes * k for k in (form.stress.mu, form.stress.lame))
+    if broken and form.anchors is None and space.global_size >= compiler.WORTHWHILE_UNKNOWNS:
+        rows = _compiled_rows(form, space, mu, lame)
+        if rows is not None:
+            return rows
     pairs, corners = np.triu_indices(dim + 1, 1), np.triu_indices(dim)
     springs = _springs(form, space)
     capacity = mesh.n_local * dim**2 * (len(pairs[0]) + broken * dim * (dim + 1) // 2)
@@ -110,6 +117,47 @@ def linear_rows(form: Form, space: SharedSpace, held: BoolArray | None = None) -
     first, second = (coupled.reshape(-1)[places] for places in springs[:2])
     triplets.add(first, second, springs[2])
     return triplets.rows()
+
+
+def _compiled_rows(form: Form, space: SharedSpace, mu: FloatArray, lame: FloatArray) -> Rows | None:
+    """The same rows in a third of the memory, if there is a C compiler. Collective."""
+    mesh, dim, size = form.mesh, form.mesh.dim, space.size
+    longest = (2 * dim + 1) * dim + 2 * dim**2
+    source = Path(__file__).with_suffix(".c").read_text()
+    library = compiler.load_kernel(
+        mesh.comm, f"#define DIM {dim}\n#define LONGEST {longest}\n{source}"
+    )
+    if library is None or mesh.opposite.dtype != np.int32:
+        return None
+    local = _Triplets(space, 0)
+    weights = form.penalty * (mesh.areas / (dim + 1))[..., None]
+    given = (
+        local.index,
+        space.places(),
+        mesh.opposite,
+        mesh.gradients.transpose(1, 2, 0),
+        mu,
+        lame,
+        weights,
+    )
+    arrays = [np.ascontiguousarray(array) for array in given]
+    # Pages that are never written cost nothing.
+    starts, columns, values = (
+        np.empty(size + 1, np.int64),
+        np.empty(size * longest, np.int32),
+        np.empty(size * longest),
+    )
+    pointers = map(compiler.pointer, (*arrays, starts, columns, values))
+    library.upper_rows(ctypes.c_int64(mesh.n_local), size, local.fixed, *pointers)
+    for array in (columns, values):
+        array.resize(starts[-1], refcheck=False)
+    rows = sparse.csr_matrix((values, columns, starts), (size, local.fixed))
+    far = np.flatnonzero(columns >= size)
+    remote = (values[far], local.remote[columns[far] - size], np.searchsorted(far, starts))
+    return Rows(
+        rows[:, :size] if len(local.remote) else rows,
+        sparse.csr_matrix(remote, (size, space.global_size)),
+    )
 
 
 def _entries(left: FloatArray, right: FloatArray, mu: FloatArray, lame: FloatArray) -> FloatArray:

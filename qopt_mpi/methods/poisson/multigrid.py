@@ -19,14 +19,13 @@ from qopt_mpi.methods.system import (
     chebyshev,
     levels_need_entries,
 )
+from qopt_mpi.parallel import compiler
 
 # Good conductors that touch in a point or an edge are all but independent, which no continuous
 # function can show. So the coarse spaces stay broken where the conductivity jumps this much.
 _CONTRAST = 20.0
 # The smoother damps the spectrum above this share of its top.
 _FRACTION = 0.15
-# Below this, assembling takes less time than compiling the kernel once.
-MATRIX_FREE_UNKNOWNS = 100_000
 
 
 def poisson_hierarchy(
@@ -72,7 +71,7 @@ def _broken_level(
     # A sum of semidefinite terms of two cells each is at most twice its block diagonal. Any
     # definite matrix is at most that times the number of colours that the cells need.
     bound = 2.0 if stable or form.average is None or not form.is_symmetric else form.mesh.dim + 2.0
-    large = space.global_size >= MATRIX_FREE_UNKNOWNS and not levels_need_entries()
+    large = space.global_size >= compiler.WORTHWHILE_UNKNOWNS and not levels_need_entries()
     free = Operator.compile(form, space, conductivity) if large else None
     if free is None:
         operator = scope.keep(assemble(form, space))

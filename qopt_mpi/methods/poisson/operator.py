@@ -15,7 +15,7 @@ from qopt_mpi.arrays import FloatArray, chunks
 from qopt_mpi.methods.form import Form
 from qopt_mpi.methods.space import Space
 from qopt_mpi.parallel import global_min
-from qopt_mpi.parallel.compiler import load_kernel
+from qopt_mpi.parallel.compiler import load_kernel, pointer
 from qopt_mpi.reference import Basis, face_vertices, lagrange, on_face, simplex_rule
 
 _LANES = 8
@@ -109,10 +109,6 @@ def _geometry(form: Form, conductivity: FloatArray) -> FloatArray:
     return records
 
 
-def _pointer(array: NDArray[Any] | None) -> ctypes.c_void_p:
-    return ctypes.c_void_p(None if array is None else array.ctypes.data)
-
-
 @dataclass(frozen=True)
 class Operator:
     """The context of a PETSc shell matrix. All methods are collective.
@@ -154,7 +150,7 @@ class Operator:
         size = self.space.basis.size
         blocks = np.empty((len(self.geometry), size * (size + 1) // 2, _LANES))
         count, factors = ctypes.c_int64(self.space.mesh.n_owned), map(ctypes.c_double, self.factors)
-        self.library.factorise(count, _pointer(self.geometry), *factors, _pointer(blocks))
+        self.library.factorise(count, pointer(self.geometry), *factors, pointer(blocks))
         return blocks
 
     def sweep(
@@ -170,11 +166,11 @@ class Operator:
         ghosts = None if x is None else mesh.halo.fetch(x.reshape(-1, self.space.basis.size))
         self.library.sweep(
             ctypes.c_int64(mesh.n_owned),
-            *map(_pointer, (self.geometry, mesh.opposite)),
+            *map(pointer, (self.geometry, mesh.opposite)),
             *map(ctypes.c_double, self.factors),
-            *map(_pointer, (x, ghosts, blocks, b)),
+            *map(pointer, (x, ghosts, blocks, b)),
             ctypes.c_double(damping),
-            _pointer(y),
+            pointer(y),
         )
 
 
