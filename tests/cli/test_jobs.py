@@ -52,7 +52,7 @@ def test_petsc_s_options_win(shell):
 @pytest.mark.parametrize("victim", ["rank", "launcher"])
 def test_a_study_that_is_killed_ends_and_keeps_its_levels(shell, victim):
     job = shell.start(2, *STUDY)
-    assert any("384" in line for line in job.stdout)
+    assert any(line.split()[:1] == ["384"] for line in job.stdout)
     ranks = ranks_of(job)
     assert len(ranks) == 2
     os.kill(*((ranks[0], signal.SIGKILL) if victim == "rank" else (job.pid, signal.SIGTERM)))
