@@ -120,7 +120,7 @@ def linear_rows(form: Form, space: SharedSpace, held: BoolArray | None = None) -
 
 
 def _compiled_rows(form: Form, space: SharedSpace, mu: FloatArray, lame: FloatArray) -> Rows | None:
-    """The same rows in a third of the memory, if there is a C compiler. Collective."""
+    """The same rows without triplets, if there is a C compiler. Collective."""
     mesh, dim, size = form.mesh, form.mesh.dim, space.size
     longest = (2 * dim + 1) * dim + 2 * dim**2
     source = Path(__file__).with_suffix(".c").read_text()
