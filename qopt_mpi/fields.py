@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.mesh.mesh import Mesh, Selection, take
@@ -113,9 +114,14 @@ class Moments:
         self._add_by_table(cells, table, values * self.mesh.volumes[cells])
 
     def _add_by_table(self, cells: Selection, table: FloatArray, weights: FloatArray) -> None:
-        flat = np.ascontiguousarray(self._pulled(cells, weights))
-        flat = flat.reshape(len(weights), len(table), weights.shape[-1])
-        self.values[cells] += (flat.transpose(0, 2, 1) @ table).transpose(1, 0, 2)
+        flat = self._pulled(cells, weights).reshape(len(weights), len(table), weights.shape[-1])
+        if not isinstance(cells, slice) or not self.values.flags.c_contiguous or not flat.size:
+            self.values[cells] += (flat.transpose(0, 2, 1) @ table).transpose(1, 0, 2)
+            return
+        # BLAS adds in place, which halves the traffic to these large arrays.
+        rows = self.values[cells].reshape(-1, self.basis.size).T
+        by_row = np.ascontiguousarray(flat.transpose(1, 2, 0)).reshape(len(table), -1)
+        dgemm(1.0, table.T, by_row.T, 1.0, rows, trans_b=True, overwrite_c=True)
 
     def _pulled(self, cells: Selection, weights: FloatArray) -> FloatArray:
         """The weights of the reference derivatives."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
@@ -12,7 +13,8 @@ from qopt_mpi.loads.adaptive import adapt
 from qopt_mpi.loads.batches import Batch, cell_batches, piece_batches, rule_batches
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.pieces import Pieces
-from qopt_mpi.parallel import together
+from qopt_mpi.parallel import global_sum, together
+from qopt_mpi.parallel.compiler import Compiled, compiled
 from qopt_mpi.reference import Basis, Rule, lagrange, simplex_rule
 
 # Values (component, *directions, q, n) in a batch, given its coordinates (dim, q, n).
@@ -26,12 +28,25 @@ class Load(Protocol):
         """Add its values on the basis functions of the owned cells. Collective."""
 
 
-def integrate(moments: Moments, batches: Iterable[Batch], density: Density) -> None:
-    """Add ∫ density : D^k v, with k given by the density's shape. Collective."""
+def integrate(
+    moments: Moments, batches: Iterable[Batch], density: Density, library: Compiled | None = None
+) -> None:
+    """Add ∫ density : D^k v, with k given by the density's shape. Collective.
+
+    Args:
+        library: The kernel for k = 0, if each cell of the batches has points of its own.
+    """
     with together(moments.mesh.comm):
         for batch in batches:
             values = density(batch, moments.mesh.points(batch.cells, batch.points))
-            moments.add(batch.cells, batch.points, values * batch.weights)
+            weights = np.ascontiguousarray(values * batch.weights, float)
+            if library is None or weights.ndim > 3:
+                moments.add(batch.cells, batch.points, weights)
+                continue
+            components, count, pieces = weights.shape
+            cells = np.ascontiguousarray(batch.cells, np.int64)
+            points = np.ascontiguousarray(batch.points.transpose(2, 0, 1))
+            library.add_points(pieces, cells, count, points, components, weights, moments.values)
 
 
 @dataclass(frozen=True)
@@ -93,7 +108,13 @@ class PieceLoad:
     pieces: Pieces
 
     def add_to(self, moments: Moments) -> None:
-        integrate(moments, self._batches(moments.basis), self.density)
+        basis, comm, library = moments.basis, moments.mesh.comm, None
+        if not basis.split:
+            sizes = {"DIM": basis.dim, "DEGREE": basis.degree, "N": basis.size}
+            work = global_sum(comm, len(self.pieces)) * basis.size
+            source = Path(__file__).with_suffix(".c")
+            library = compiled(comm, work, source, INDICES=basis.indices, **sizes)
+        integrate(moments, self._batches(basis), self.density, library)
 
     def by_source(self, mesh: Mesh, basis: Basis, count: int, components: int) -> FloatArray:
         """∫ density over each source, by the rule used for `basis`; (count, components)."""

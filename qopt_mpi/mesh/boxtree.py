@@ -1,36 +1,68 @@
-"""Which owned cells may meet given points, segments or triangles. Rank-local.
+"""Which owned cells may meet given points, segments or triangles.
 
 The tree bounds runs of consecutive cells. Every mesh keeps neighbours close in its order, so
 nothing needs sorting; another order would make the search slower, never wrong.
 """
 
 from collections.abc import Iterator
+from pathlib import Path
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from qopt_mpi.arrays import FloatArray, IntArray, chunks
 from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.parallel.compiler import Compiled, compiled
 
 _FAN = 4
+# The cells in a leaf of the compiled tree.
+_RUN = 6
 _PAIRS = 1 << 14
 # Boxes grow by this share, which is more than any tolerance of the search.
 _MARGIN = 5e-3
-_ROUNDING = 64 * np.finfo(float).eps
+_ROUNDING = 64 * float(np.finfo(float).eps)
 # With this many boxes for each simplex, its own box is a poor stand-in for it.
 _CROWDED = 24
 
 _trees: WeakKeyDictionary[Mesh, list[FloatArray]] = WeakKeyDictionary()
+_compiled_trees: WeakKeyDictionary[Mesh, FloatArray] = WeakKeyDictionary()
 
 
 def candidates(mesh: Mesh, simplices: FloatArray) -> Iterator[tuple[IntArray, IntArray]]:
-    """Batches of pairs (simplex, owned cell), among which are all that meet.
+    """Batches of pairs (simplex, owned cell), among which are all that meet. Collective.
 
     Args:
-        simplices: Corner coordinates, shape (m, k + 1, dim).
+        simplices: Corner coordinates, shape (m, k + 1, dim), the same on all ranks.
     """
-    if not mesh.n_owned or not len(simplices):
-        return
+    if not len(simplices):
+        return iter(())
+    constants = {"DIM": mesh.dim, "FAN": _FAN, "RUN": _RUN, "MARGIN": _MARGIN}
+    source = Path(__file__).with_suffix(".c")
+    library = compiled(mesh.comm, mesh.n_sides, source, ROUNDING=_ROUNDING, **constants)
+    if not mesh.n_owned:
+        return iter(())
+    return _compiled_search(library, mesh, simplices) if library else _search(mesh, simplices)
+
+
+def _compiled_search(
+    library: Compiled, mesh: Mesh, simplices: FloatArray
+) -> Iterator[tuple[IntArray, IntArray]]:
+    inner = 0
+    while ((_FAN - 1) * inner + 1) * _RUN < mesh.n_owned:
+        inner = _FAN * inner + 1
+    cells = mesh.n_owned, np.ascontiguousarray(mesh.corners), inner
+    if mesh not in _compiled_trees:
+        _compiled_trees[mesh] = np.empty((_FAN * inner + 1, 2, mesh.dim))
+        library.build(*cells, _compiled_trees[mesh])
+    tree = (*cells, _compiled_trees[mesh], mesh.n_local, mesh.gradients.transpose(1, 2, 0))
+    given = (*simplices.shape[:2], np.ascontiguousarray(simplices, float))
+    position, pairs = np.zeros(1, np.int64), np.empty((2, _PAIRS + mesh.n_owned), np.int64)
+    while position[0] < len(simplices):
+        for part in chunks(library.search(*tree, *given, position, _PAIRS, *pairs), 1, _PAIRS):
+            yield pairs[0, part].copy(), pairs[1, part].copy()
+
+
+def _search(mesh: Mesh, simplices: FloatArray) -> Iterator[tuple[IntArray, IntArray]]:
     if mesh not in _trees:
         _trees[mesh] = _build(mesh.corners[mesh.owned])
     levels = _trees[mesh]

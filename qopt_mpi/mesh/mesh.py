@@ -7,13 +7,13 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, compact
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact
 from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.cells import Cells
 from qopt_mpi.mesh.geometry import face_diameters, format_point, gradients_and_volumes, quality
 from qopt_mpi.mesh.ghosts import add_ghosts
 from qopt_mpi.mesh.tags import Tags
-from qopt_mpi.mesh.topology import match_sides
+from qopt_mpi.mesh.topology import match_sides, topology_kernel
 from qopt_mpi.parallel import global_max, global_min, global_sum, together
 
 Selection = IntArray | slice
@@ -37,6 +37,8 @@ class Mesh:
     Attributes:
         cells: Numbers, vertices, corners and labels; `ids` and `corners` are also attributes.
         halo: Updates the ghost rows of any array by cell.
+        n_sides: Of the whole mesh. It is about the unknowns of the smallest method.
+        library: The compiled topology of a large mesh, or None.
         opposite: For each face of each cell the other side, cell * (dim + 1) + face, or -1
             where there is no local one; shape (n_local, dim + 1).
         boundary: Whether a face is on the boundary of the domain, same shape.
@@ -52,8 +54,10 @@ class Mesh:
         self.ids, self.corners = self.cells.ids, self.cells.corners
         self.n_owned, self.n_local = len(owned), len(self.cells)
         self.n_global: int = global_sum(comm, self.n_owned)
+        self.n_sides = self.n_global * (self.dim + 1)
         self.owned = slice(0, self.n_owned)
-        self.opposite, crowded = match_sides(self.cells.vertices)
+        self.library = topology_kernel(comm, self.n_sides, self.dim, self.n_local)
+        self.opposite, crowded = match_sides(self.cells.vertices, self.library)
         self.gradients, self.volumes = gradients_and_volumes(self.corners)
         self.diameters = face_diameters(self.corners)
         with together(comm):
@@ -77,7 +81,11 @@ class Mesh:
 
     def across(self, values: NDArray[Any]) -> NDArray[Any]:
         """Values by cell, as seen across each face; shape (n_local, dim + 1, ...)."""
-        return np.take(values, self.neighbours, axis=0)
+        found = np.empty((*self.neighbours.shape, *values.shape[1:]), values.dtype)
+        # numpy widens the indices first, which is cheap only in cache.
+        for part in chunks(self.n_local, self.dim + 1):
+            found[part] = values.take(self.neighbours[part], axis=0)
+        return found
 
     def normals(self, cells: Selection, face: int) -> FloatArray:
         """Outward unit normals of one face of each cell, shape (dim, n)."""
@@ -97,7 +105,7 @@ class Mesh:
 
     def first_sides(self) -> BoolArray:
         """One side of every face, among the owned cells of all ranks; (n_owned, dim + 1)."""
-        return self.ids[self.owned, None] <= self.ids[self.neighbours[self.owned]]
+        return self.ids[self.owned, None] <= self.across(self.ids)[self.owned]
 
     def owns(self, labels: IntArray, count: int) -> BoolArray:
         """Which of `count` shared things this rank owns, given those of each local cell.

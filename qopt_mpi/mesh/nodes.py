@@ -48,25 +48,32 @@ class Nodes:
         return np.asarray(order[cells] * self.basis.size + places)
 
 
-def _components(count: int, first: IntArray, second: IntArray) -> tuple[int, IntArray]:
-    graph = coo_matrix((np.ones(len(first)), (first, second)), shape=(count, count))
-    return connected_components(graph, directed=False) if count else (0, np.empty(0, np.int32))
+def _join(
+    mesh: Mesh, size: int, on_face: IntArray, joined: BoolArray | None
+) -> tuple[IntArray, int]:
+    """Label `size` places in each cell, alike where `on_face` (dim + 1, k) makes them meet."""
+    count, opposite = mesh.n_local * size, mesh.opposite.ravel()
+    joined = None if joined is None else joined.ravel()
+    if mesh.library is not None and count < 2**31:
+        labels, table = np.empty((mesh.n_local, size), np.int32), on_face.astype(np.int64, "C")
+        given = (mesh.n_local, opposite, joined, size, on_face.shape[1], table)
+        return labels, mesh.library.join(*given, labels)
+    if not count:
+        return np.empty((0, size), np.int32), 0
+    once = opposite > np.arange(len(opposite))
+    here = np.flatnonzero(once if joined is None else once & joined)
+    places: IntArray = np.arange(count, dtype=np.int32 if count < 2**31 else np.int64)
+    by_side = places.reshape(-1, size).take(on_face.ravel(), axis=1).reshape(len(opposite), -1)
+    ends = [by_side.take(sides, axis=0).ravel() for sides in (here, opposite[here])]
+    graph = coo_matrix((np.ones(len(ends[0])), ends), shape=(count, count))
+    count, labels = connected_components(graph, directed=False)
+    return labels.reshape(-1, size), count
 
 
 def shared_nodes(mesh: Mesh, degree: int, joined: BoolArray | None = None) -> Nodes:
     """The nodes of degree ≥ 1, identified across all faces or the `joined` ones. Rank-local."""
-    basis, sides = lagrange(mesh.dim, degree), mesh.dim + 1
-    opposite = mesh.opposite.ravel()
-    once = opposite > np.arange(len(opposite))
-    here = np.flatnonzero(once if joined is None else once & joined.ravel())
-    count = mesh.n_local * basis.size
-    places: IntArray = np.arange(count, dtype=np.int32 if count < 2**31 else np.int64)
-    by_side = places.reshape(-1, basis.size).take(basis.face_nodes.ravel(), axis=1)
-    by_side = by_side.reshape(mesh.n_local * sides, basis.face_nodes.shape[1])
-    count, labels = _components(
-        count, by_side.take(here, axis=0).ravel(), by_side.take(opposite[here], axis=0).ravel()
-    )
-    return Nodes(basis, labels.reshape(-1, basis.size), count)
+    basis = lagrange(mesh.dim, degree)
+    return Nodes(basis, *_join(mesh, basis.size, basis.face_nodes, joined))
 
 
 def connected_parts(mesh: Mesh, joined: BoolArray | None = None) -> tuple[IntArray, IntArray]:
@@ -75,12 +82,8 @@ def connected_parts(mesh: Mesh, joined: BoolArray | None = None) -> tuple[IntArr
     Returns:
         The part of each local cell, and the least cell id of each part, ascending.
     """
-    cells = np.repeat(np.arange(mesh.n_local, dtype=mesh.neighbours.dtype), mesh.dim + 1)
-    others = mesh.neighbours.ravel()
-    if joined is not None:
-        others = np.where(joined.ravel(), others, cells)
-    count, local = _components(mesh.n_local, cells, others)
-    ascending = np.argsort(mesh.ids, kind="stable")
+    labels, count = _join(mesh, 1, np.zeros((mesh.dim + 1, 1), int), joined)
+    local, ascending = labels[:, 0], np.argsort(mesh.ids, kind="stable")
     least = mesh.ids[ascending[first_places(local[ascending], count)]]
     while True:
         before = least.copy()

@@ -20,15 +20,15 @@ from qopt_mpi.parallel import global_sum
 from qopt_mpi.reference import face_vertices
 
 # As shares of the cell's height over a face.
-_TIGHT, _LOOSE, _LOOSEST = 1e-11, 1e-6, 1e-3
+TIGHT, _LOOSE, _LOOSEST = 1e-11, 1e-6, 1e-3
 # As shares of the coordinates.
-ROUNDING, _SINGLE_PRECISION = 8 * np.finfo(float).eps, 1e-7
+ROUNDING, _SINGLE_PRECISION = 8 * float(np.finfo(float).eps), 1e-7
 
 
 def tolerance(gradients: FloatArray, points: FloatArray, loose: bool) -> FloatArray:
     """How far below 0 a λ with gradients (..., dim, n) may be near points (dim, n)."""
     sensitivity = np.einsum("...dn,dn->...n", np.abs(gradients), np.abs(points))
-    relative = _LOOSE + np.minimum(_SINGLE_PRECISION * sensitivity, _LOOSEST) if loose else _TIGHT
+    relative = _LOOSE + np.minimum(_SINGLE_PRECISION * sensitivity, _LOOSEST) if loose else TIGHT
     return relative + ROUNDING * sensitivity
 
 

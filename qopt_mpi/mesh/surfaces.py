@@ -6,6 +6,7 @@ share the piece. A triangle whose pieces do not add up to its area leaves the me
 """
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -14,8 +15,9 @@ from qopt_mpi.mesh.boxtree import candidates
 from qopt_mpi.mesh.clipping import clip
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.pieces import Pieces, into_cell
-from qopt_mpi.mesh.search import ROUNDING, barycentric, find, outside, tolerance
+from qopt_mpi.mesh.search import ROUNDING, TIGHT, barycentric, find, outside, tolerance
 from qopt_mpi.parallel import global_max, global_sum, offset
+from qopt_mpi.parallel.compiler import Compiled, compiled
 from qopt_mpi.reference import children, face_vertices, lattice
 
 # The share of a triangle's area that may be missing or doubled without a closer look.
@@ -23,6 +25,8 @@ _MISMATCH = 1e-9
 _HALVINGS = 30
 # No face can lie in the triangle if every vertex is this share of the cell away from its plane.
 _CLEAR = 1e-2
+# A cut has at most seven corners. Rounding can add some to a polygon that is nearly a line.
+_CORNERS = 12
 
 
 def cut_triangles(mesh: Mesh, triangles: FloatArray, key: str) -> Pieces:
@@ -68,10 +72,15 @@ def _cover(mesh: Mesh, triangles: FloatArray, loose: bool) -> tuple[Pieces, Floa
     """Pieces, measured as shares of their triangle; their sums; and which sums fall short."""
     normals, areas, noise = _normals(triangles)
     corners = np.ascontiguousarray(triangles.transpose(1, 2, 0))
-    found = [
-        _cut(mesh, source, cells, corners.take(source, 2), normals.take(source, 1), loose)
-        for source, cells in candidates(mesh, triangles)
-    ]
+    constants = {"CLEAR": _CLEAR, "TIGHT": TIGHT, "ROUNDING": ROUNDING, "CORNERS": _CORNERS}
+    library = compiled(mesh.comm, mesh.n_sides, Path(__file__).with_suffix(".c"), **constants)
+    found, given = [], [np.ascontiguousarray(each, float) for each in (triangles, normals.T)]
+    for source, cells in candidates(mesh, triangles):
+        if library is not None and not loose and mesh.opposite.dtype == np.int32:
+            found.append(_compiled_cut(library, mesh, source, cells, *given))
+        else:
+            chosen = corners.take(source, 2), normals.take(source, 1)
+            found.append(_cut(mesh, source, cells, *chosen, loose))
     pieces = Pieces.concatenate((part for part, _ in found), 2, 3)
     seams = np.concatenate([np.empty(0), *(seam for _, seam in found)])
 
@@ -137,6 +146,25 @@ def _cut(
     inside = into_cell(weights @ np.ascontiguousarray(values.T).take(pair, axis=0))
     seams = 10 * (reach * (flat & boundary)).max(axis=0)
     return Pieces(source[pair], cells[pair], inside, share), seams[pair]
+
+
+def _compiled_cut(
+    library: Compiled,
+    mesh: Mesh,
+    source: IntArray,
+    cells: IntArray,
+    triangles: FloatArray,
+    normals: FloatArray,
+) -> tuple[Pieces, FloatArray]:
+    """`_cut` with the tight tolerance, from all triangles (m, 3, 3) and their normals (m, 3)."""
+    room = len(cells) * _CORNERS
+    results: list[np.ndarray] = [np.empty(room, np.int64), np.empty((room, 3, 4))]
+    results += [np.empty(room), np.empty(room)]
+    geometry = np.ascontiguousarray(mesh.corners), mesh.n_local, mesh.gradients.transpose(1, 2, 0)
+    given = (source, cells, triangles, normals, *geometry, mesh.opposite)
+    count = library.cut(len(cells), *given, np.ascontiguousarray(mesh.ids, np.int64), *results)
+    pair, inside, share, seams = (each[:count].copy() for each in results)
+    return Pieces(source[pair], cells[pair], inside, share), seams
 
 
 def _dot(a: FloatArray, b: FloatArray) -> FloatArray:

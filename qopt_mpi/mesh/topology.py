@@ -1,9 +1,19 @@
-"""Which cells meet at a face. Rank-local."""
+"""Which cells meet at a face. Rank-local, unless it says otherwise."""
+
+from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 
 from qopt_mpi.arrays import IntArray, compact, row_keys
+from qopt_mpi.parallel.compiler import Compiled, compiled
 from qopt_mpi.reference import face_vertices
+
+
+def topology_kernel(comm: MPI.Comm, sides: int, dim: int, n_local: int) -> Compiled | None:
+    """The kernel for a mesh of so many sides, where its 32-bit numbers suffice. Collective."""
+    library = compiled(comm, sides, Path(__file__).with_suffix(".c"), DIM=dim)
+    return library if n_local * (dim + 1) < 2**31 else None
 
 
 def face_rows(vertices: IntArray) -> IntArray:
@@ -15,7 +25,7 @@ def face_rows(vertices: IntArray) -> IntArray:
     return np.take(vertices, face_vertices(dim).ravel(), axis=1).reshape(-1, dim)
 
 
-def match_sides(vertices: IntArray) -> tuple[IntArray, IntArray]:
+def match_sides(vertices: IntArray, library: Compiled | None = None) -> tuple[IntArray, IntArray]:
     """Pair the sides that are one face.
 
     Returns:
@@ -23,11 +33,17 @@ def match_sides(vertices: IntArray) -> tuple[IntArray, IntArray]:
         faces that have more than two.
     """
     kind = np.int32 if vertices.size < 2**31 else np.int64
-    keys = row_keys(face_rows(compact(vertices)[0].astype(kind)))
+    vertices, count = compact(vertices)
+    vertices = np.ascontiguousarray(vertices, kind)
+    opposite: IntArray = np.full(vertices.size, -1, kind)
+    if library is not None:
+        work = np.zeros(count + 2, kind), np.empty_like(opposite)
+        if library.match(len(vertices), vertices, count, *work, opposite):
+            return opposite.reshape(vertices.shape), np.empty(0, np.int64)
+    keys = row_keys(face_rows(vertices))
     order = np.argsort(keys, kind="stable")
     keys = keys[order]
     same = keys[1:] == keys[:-1]
     first, second = order[:-1][same], order[1:][same]
-    opposite: IntArray = np.full(len(keys), -1, kind)
     opposite[first], opposite[second] = second, first
     return opposite.reshape(vertices.shape), order[:-2][same[1:] & same[:-1]]

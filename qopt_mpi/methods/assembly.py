@@ -6,11 +6,11 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact
+from qopt_mpi.arrays import FloatArray, IntArray, chunks, compact
 from qopt_mpi.methods.blocks import block_rows, cell_blocks
+from qopt_mpi.methods.csr import summed
 from qopt_mpi.methods.form import Form
 from qopt_mpi.methods.space import SharedSpace, Space, apply_to_rows
-from qopt_mpi.parallel import exchange
 
 # Entries of the blocks that are summed at once: fewer, larger sums cost less bookkeeping.
 _ENTRIES = 1 << 21
@@ -24,75 +24,6 @@ def assemble(form: Form, space: Space) -> PETSc.Mat:
         matrix = _assemble_broken(form, space)
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, form.is_symmetric)
     return matrix
-
-
-def from_rows(rows: sparse.csr_matrix, row_space: Space, column_space: Space) -> PETSc.Mat:
-    """The PETSc matrix with these owned rows, whose column numbers are global."""
-    rows.sort_indices()
-    if row_space.mesh.comm.size == 1:
-        return from_blocks(rows, rows, row_space, column_space)
-    first, last = column_space.start, column_space.start + column_space.size
-    far = np.flatnonzero((rows.indices < first) | (rows.indices >= last))
-    starts = np.searchsorted(far, rows.indptr)
-    remote = sparse.csr_matrix((rows.data[far], rows.indices[far], starts), rows.shape)
-    return from_blocks(rows[:, first:last], remote, row_space, column_space)
-
-
-def from_blocks(
-    own: sparse.csr_matrix, remote: sparse.csr_matrix, row_space: Space, column_space: Space
-) -> PETSc.Mat:
-    """The PETSc matrix with sorted rows of owned and, on several ranks, of other columns.
-
-    PETSc works on the arrays of `own` as they are, which saves a slow copy row by row.
-    """
-
-    def arrays(block: sparse.csr_matrix) -> tuple[IntArray, IntArray, FloatArray]:
-        starts = block.indptr.astype(PETSc.IntType, copy=False)
-        columns = block.indices[: block.nnz].astype(PETSc.IntType, copy=False)
-        return starts, columns, block.data[: block.nnz]
-
-    comm = row_space.mesh.comm
-    sizes = [(space.size, space.global_size) for space in (row_space, column_space)]
-    # PETSc renumbers the other columns in place.
-    csr = arrays(own) if comm.size == 1 else (arrays(own), arrays(remote.copy()))
-    return PETSc.Mat().createAIJWithArrays(sizes, csr, comm=comm)
-
-
-def prolongation(
-    coarse: SharedSpace, fine: Space, table: FloatArray | None = None, held: BoolArray | None = None
-) -> PETSc.Mat:
-    """The inclusion of a Lagrange space in another space on the same mesh.
-
-    Args:
-        table: Takes a cell's coarse values to its fine unknowns; by default these are nodal.
-        held: Coarse unknowns to leave out, shaped as `coarse.numbers`.
-    """
-    table = coarse.basis.values(fine.basis.nodes) if table is None else table
-    table = np.where(np.abs(table) < 1e-13, 0.0, table)
-    # Keep only as many columns as the fullest row needs.
-    order = np.argsort(table == 0, axis=1, kind="stable")[:, : (table != 0).sum(axis=1).max()]
-    values = np.take_along_axis(table, order, 1)
-    numbers = coarse.numbers if held is None else np.where(held, -1, coarse.numbers)
-    if isinstance(fine, SharedSpace):
-        row, shape = np.divmod(fine.places(), len(table))
-        columns = numbers.take(row[:, None] * table.shape[1] + order.take(shape, axis=0))
-        values = values.take(shape, axis=0)
-    else:
-        numbers = numbers[coarse.mesh.owned].reshape(-1, table.shape[1])
-        columns = numbers.take(order.ravel(), axis=1).reshape(-1, order.shape[1])
-        values = np.tile(values, (len(numbers), 1))
-    return from_rows(padded_rows(columns, values, coarse.global_size), fine, coarse)
-
-
-def padded_rows(columns: IntArray, values: FloatArray, width: int) -> sparse.csr_matrix:
-    """Rows of equal length as a matrix, without zeros and negative columns. Rank-local."""
-    starts = np.arange(len(columns) + 1) * columns.shape[1]
-    entries = (values * (columns >= 0)).ravel()
-    rows = sparse.csr_matrix(
-        (entries, np.maximum(columns, 0).ravel(), starts), shape=(len(columns), max(width, 1))
-    )
-    rows.eliminate_zeros()
-    return rows
 
 
 def _assemble_broken(form: Form, space: Space) -> PETSc.Mat:
@@ -120,12 +51,8 @@ def _assemble_shared(form: Form, space: SharedSpace) -> PETSc.Mat:
     """Rᵀ B R, with B the matrix on broken polynomials and R the inclusion."""
     mesh = form.mesh
     # Local numbers keep SciPy's work arrays small. The fixed functions get the last one.
-    index = space.owned_index.reshape(mesh.n_local, np.prod(space.numbers.shape[1:])).copy()
-    numbers = space.numbers.reshape(index.shape)
-    ghost = (index == space.size) & (numbers >= 0)
-    remote, inverse = np.unique(numbers[ghost], return_inverse=True)
-    count = space.size + len(remote)
-    index[numbers < 0], index[ghost] = count, space.size + inverse
+    index, remote = space.local_index()
+    index, count = index.reshape(mesh.n_local, np.prod(index.shape[1:])), space.size + len(remote)
 
     targets, sums = [np.empty(0, np.int64)], [sparse.csr_matrix((0, count + 1))]
     for cells, neighbours, blocks in _patches(form, space):
@@ -142,19 +69,8 @@ def _assemble_shared(form: Form, space: SharedSpace) -> PETSc.Mat:
     local = _sum_rows(stacked, np.concatenate(targets), count + 1)[:count, :count]
     del stacked
 
-    to_global = np.concatenate([np.arange(space.start, space.start + space.size), remote])
-    shape = (space.size, max(space.global_size, 1))
-    if mesh.comm.size == 1:
-        return from_rows(local, space, space)
-    own, away = local[: space.size], local[space.size :].tocoo()
-    own = sparse.csr_matrix((own.data, to_global[own.indices], own.indptr), shape)
-    own.sort_indices()
-    owners = np.asarray(np.searchsorted(space.starts, remote, side="right")) - 1
-    triplets = [remote[away.row], to_global[away.col], away.data]
-    _, (row, column, value) = exchange(mesh.comm, owners[away.row], triplets)
-    return from_rows(
-        own + sparse.csr_matrix((value, (row - space.start, column)), shape), space, space
-    )
+    numbers = np.concatenate([np.arange(space.start, space.start + space.size), remote])
+    return summed(local, numbers, space)
 
 
 def _sum_rows(rows: sparse.csr_matrix, targets: IntArray, count: int) -> sparse.csr_matrix:

@@ -3,15 +3,18 @@
 Rows are test functions. A cell's m = c * basis.size functions are ordered by component first.
 """
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
-from qopt_mpi.arrays import FloatArray
+from qopt_mpi.arrays import FloatArray, IntArray
 from qopt_mpi.fields import transform
 from qopt_mpi.mesh.mesh import Selection
 from qopt_mpi.methods.faces import contract
 from qopt_mpi.methods.form import Form
+from qopt_mpi.methods.space import SharedSpace
+from qopt_mpi.parallel import offset
 from qopt_mpi.reference import Basis, on_face, simplex_rule
 
 
@@ -20,6 +23,28 @@ def cell_blocks(form: Form, cells: Selection) -> FloatArray:
     numbers = _cell_numbers(form, cells, _unit_stress(form, cells))
     blocks = _combine(numbers, _cell_tensor(form.basis, form.order))
     return _add_anchors(form, cells, numbers, blocks.reshape(len(blocks), *[_width(form)] * 2))
+
+
+def spring_blocks(form: Form, cells: IntArray) -> FloatArray:
+    """The anchors' part of `cell_blocks`."""
+    blocks = np.zeros((len(cells), *[_width(form)] * 2))
+    if not len(cells):
+        return blocks
+    return _add_anchors(form, cells, _cell_numbers(form, cells, _unit_stress(form, cells)), blocks)
+
+
+def local_springs(form: Form, space: SharedSpace) -> tuple[IntArray | None, FloatArray | None]:
+    """For each local cell its anchor or -1, and all anchors' blocks on the space. Collective."""
+    if form.anchors is None:
+        return None, None
+    mesh, cells = form.mesh, form.anchors.cells
+    blocks = spring_blocks(replace(form, basis=space.basis), cells)
+    if space.shapes is not None:
+        shapes = np.kron(np.eye(form.components), space.shapes)
+        blocks = shapes.T @ blocks @ shapes
+    anchors = np.full(mesh.n_local, -1, np.int32)
+    anchors[cells] = offset(mesh.comm, len(cells)) + np.arange(len(cells))
+    return mesh.halo.update(anchors), np.concatenate(mesh.comm.allgather(blocks))
 
 
 def block_rows(form: Form, cells: Selection) -> FloatArray:

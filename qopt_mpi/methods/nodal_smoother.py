@@ -1,6 +1,7 @@
 """The smoother into continuous functions, for each component of a broken polynomial."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
@@ -13,7 +14,10 @@ from qopt_mpi.methods.bubbles import local_smoother
 from qopt_mpi.methods.form import Prescribed, prescribed_values
 from qopt_mpi.methods.penalty import own_share
 from qopt_mpi.methods.space import apply_to_rows
-from qopt_mpi.parallel import together
+from qopt_mpi.parallel import global_min, together
+from qopt_mpi.parallel.compiler import compiled
+
+_LANES = 8
 
 
 class HeldNodes:
@@ -115,6 +119,8 @@ class NodalSmoother:
 
     def transpose(self, moments: Moments) -> Moments:
         mesh, local = self.mesh, self.local
+        if (found := self._compiled_transpose(moments)) is not None:
+            return Moments(mesh, self.broken, found)
         at_nodes = self._at_nodes(moments) * ~self.held.fixed
         on_faces = np.ascontiguousarray(self._by_side(self._pulled(local.faces, moments)))
         traces = np.eye(self.broken.size)[self.broken.face_nodes.ravel()]
@@ -141,6 +147,28 @@ class NodalSmoother:
                 "nci,in->nc", moments.values[cells], bubbles[:, faces]
             )
         return totals[mesh.owned]
+
+    def _compiled_transpose(self, moments: Moments) -> FloatArray | None:
+        """The values of `transpose`, if the mesh is large and there is a C compiler. Collective."""
+        mesh, nodes, on_face = self.mesh, self.average.nodes, self.broken.face_nodes
+        table = np.hstack([self.local.own, self.averaged, self.local.faces])
+        table = np.ascontiguousarray(np.pad(table, ((0, 0), (0, -table.shape[1] % _LANES))))
+        c, n = moments.values.shape[1], self.broken.size
+        if not global_min(mesh.comm, int(nodes.labels.dtype == mesh.opposite.dtype == np.int32)):
+            return None
+        sizes = {"DIM": mesh.dim, "C": c, "N": n, "M": len(table), "K": on_face.shape[1]}
+        sizes |= {"W": _LANES, "WIDTH": table.shape[1] // _LANES}
+        source = Path(__file__).with_suffix(".c")
+        library = compiled(mesh.comm, mesh.n_global * c * n, source, ON_FACE=on_face, **sizes)
+        if library is None:
+            return None
+        result, at_nodes = np.zeros((mesh.n_owned, c, n)), np.zeros((nodes.count, c))
+        given = (moments.values, mesh.halo.fetch(moments.values), table, nodes.labels)
+        given_and_faces = map(np.ascontiguousarray, (*given, mesh.opposite, self.share))
+        library.pull(mesh.n_owned, mesh.n_local, *given_and_faces, at_nodes, result)
+        at_nodes *= ~self.held.fixed
+        library.share_out(mesh.n_owned, nodes.labels, self.average.weights, at_nodes, result)
+        return result
 
     def _pulled(self, matrix: FloatArray, moments: Moments) -> FloatArray:
         """The moments of the functions in a matrix's columns, on all local cells. Collective."""

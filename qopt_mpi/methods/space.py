@@ -3,27 +3,37 @@
 from functools import cached_property
 
 import numpy as np
+from mpi4py import MPI
 
-from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
 from qopt_mpi.fields import Field, Moments
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import Nodes
 from qopt_mpi.reference import Basis
 
 
-class Space:
-    """All broken polynomials; a cell's coefficients are its unknowns. Building one is collective.
+class Layout:
+    """Unknowns that are numbered rank after rank. Building one is collective.
 
     Attributes:
         size: The number of unknowns that this rank owns.
         starts: The first global number of each rank, and last the total.
     """
 
+    def __init__(self, comm: MPI.Comm, size: int) -> None:
+        self.comm, self.size = comm, size
+        self.starts = np.cumsum([0, *comm.allgather(size)])
+        self.start, self.global_size = int(self.starts[comm.rank]), int(self.starts[-1])
+
+
+class Space(Layout):
+    """All broken polynomials; a cell's coefficients are its unknowns."""
+
     def __init__(self, mesh: Mesh, basis: Basis, components: int, size: int | None = None) -> None:
         self.mesh, self.basis, self.components = mesh, basis, components
-        self.size = mesh.n_owned * components * basis.size if size is None else size
-        self.starts = np.cumsum([0, *mesh.comm.allgather(self.size)])
-        self.start, self.global_size = int(self.starts[mesh.comm.rank]), int(self.starts[-1])
+        super().__init__(
+            mesh.comm, mesh.n_owned * components * basis.size if size is None else size
+        )
 
     def field(self, unknowns: FloatArray) -> Field:
         """The function with these owned unknowns, on all local cells. Collective."""
@@ -60,8 +70,8 @@ class SharedSpace(Space):
         self.shapes = shapes
         kind = np.int32 if self.global_size < 2**31 - 1 else np.int64
         counted = np.where(mine, self.start + np.cumsum(mine).reshape(mine.shape), 0).astype(kind)
-        table = np.ascontiguousarray(counted.take(labels, axis=0).swapaxes(1, 2))
-        self.numbers: IntArray = self._complete(table) - 1
+        table = _by_cell(counted, labels)
+        self.numbers: IntArray = np.subtract(self._complete(table), 1, out=table)
 
     @classmethod
     def continuous(cls, mesh: Mesh, nodes: Nodes, essential: BoolArray) -> "SharedSpace":
@@ -75,6 +85,19 @@ class SharedSpace(Space):
         index = self.numbers - self.start
         index[(index < 0) | (index >= self.size)] = self.size
         return index
+
+    def local_index(self) -> tuple[IntArray, IntArray]:
+        """`numbers` counted on this rank, and the global numbers of the other ranks' unknowns.
+
+        The owned unknowns come first, then the others in that order, then one for all fixed ones.
+        """
+        index = self.owned_index.copy()
+        others = np.flatnonzero(index == self.size)
+        numbers = self.numbers.take(others)
+        remote = np.unique(numbers[numbers >= 0])
+        places = np.where(numbers < 0, len(remote), np.searchsorted(remote, numbers))
+        index.put(others, self.size + places)
+        return index, remote
 
     def places(self) -> IntArray:
         """For each owned unknown, one flat position in `numbers` where it occurs."""
@@ -103,6 +126,14 @@ class SharedSpace(Space):
         """
         self.mesh.halo.accumulate(table)
         return self.mesh.halo.update(table)
+
+
+def _by_cell(values: np.ndarray, labels: IntArray) -> IntArray:
+    """Values (n_things, c) as the cells see them, shape (n_local, c, m)."""
+    table = np.empty((len(labels), values.shape[1], labels.shape[1]), values.dtype)
+    for part in chunks(len(labels), table[:1].size):
+        table[part] = values.take(labels[part], axis=0).swapaxes(1, 2)
+    return table
 
 
 def apply_to_rows(matrix: FloatArray, rows: FloatArray) -> FloatArray:

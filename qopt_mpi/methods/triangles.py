@@ -1,13 +1,13 @@
-"""A symmetric matrix, stored as the two halves that Gauss-Seidel sweeps need."""
+"""A symmetric matrix, stored as Gauss-Seidel sweeps need it."""
 
-from typing import NamedTuple
+from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
 from qopt_mpi.arrays import FloatArray
-from qopt_mpi.methods.assembly import from_blocks
+from qopt_mpi.methods.csr import from_blocks
 from qopt_mpi.methods.space import Space
 from qopt_mpi.methods.system import Scope
 
@@ -17,96 +17,138 @@ _SOR = PETSc.Mat.SORType
 _UNDAMPED = 0.9
 
 
-class Rows(NamedTuple):
-    """The owned rows of a symmetric matrix.
+class Triangle(Protocol):
+    """The owned rows of a symmetric matrix, whose square block is Uᵀ + D + U.
 
     Attributes:
-        upper: The upper triangle of the square block of owned columns, with sorted rows.
+        diagonal: D.
         remote: The other columns, by their global numbers.
     """
 
-    upper: sparse.csr_matrix
+    diagonal: FloatArray
     remote: sparse.csr_matrix
 
-    @classmethod
-    def of(cls, matrix: PETSc.Mat) -> "Rows":
-        """Those of an AIJ matrix. Rank-local."""
+    def prepare(self, damping: FloatArray | float) -> None:
+        """Add to D, once and before any other method."""
+
+    def backward(self, x: PETSc.Vec, y: PETSc.Vec, rest: PETSc.Vec) -> None:
+        """y = (D + U)⁻¹ x, and rest = U y."""
+
+    def forward(self, x: PETSc.Vec, z: PETSc.Vec | None, y: PETSc.Vec) -> None:
+        """y = z + (D + Uᵀ)⁻¹ x. This may overwrite x."""
+
+    def above(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = U x."""
+
+    def below(self, x: PETSc.Vec, z: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = Uᵀ x + D z."""
+
+
+class StoredTriangle:
+    """The `Triangle` of an AIJ matrix, swept by PETSc. All collective."""
+
+    def __init__(self, matrix: PETSc.Mat, space: Space, scope: Scope) -> None:
+        self.space, self.scope = space, scope
         (first, last), width = matrix.getOwnershipRange(), matrix.getSize()[1]
         rows = sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape=(last - first, width))
-        upper = sparse.triu(rows[:, first:last], format="csr")
+        self._rows = sparse.triu(rows[:, first:last], format="csr")
         rows.data[(rows.indices >= first) & (rows.indices < last)] = 0
         rows.eliminate_zeros()
-        return cls(upper, rows.copy())
+        self.diagonal, self.remote = self._rows.data[self._rows.indptr[:-1]], rows.copy()
 
-    def matrix(self, space: Space) -> PETSc.Mat:
-        """The whole matrix. Collective."""
-        lower = self.upper.T.tocsr()
-        lower.data[lower.indptr[1:] - 1] = 0
-        return from_blocks(lower + self.upper, self.remote, space, space)
+    def prepare(self, damping: FloatArray | float) -> None:
+        rows, none = self._rows, sparse.csr_matrix(self.remote.shape)
+        self.diagonal = rows.data[rows.indptr[:-1]] = self.diagonal + damping
+        self._lower, self._upper = (
+            self.scope.keep(from_blocks(half, none, self.space, self.space))
+            for half in (rows.T.tocsr(), rows)
+        )
+
+    def backward(self, x: PETSc.Vec, y: PETSc.Vec, rest: PETSc.Vec) -> None:
+        self._upper.SOR(x, y, sortype=_SOR.LOCAL_BACKWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+        np.subtract(x.array_r, self.diagonal * y.array_r, out=rest.array_w)
+
+    def forward(self, x: PETSc.Vec, z: PETSc.Vec | None, y: PETSc.Vec) -> None:
+        self._lower.SOR(x, y, sortype=_SOR.LOCAL_FORWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+        if z is not None:
+            y.axpy(1, z)
+
+    def above(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._upper.mult(x, y)
+        y.array -= self.diagonal * x.array_r
+
+    def below(self, x: PETSc.Vec, z: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._lower.mult(x, y)
+        y.array += self.diagonal * (z.array_r - x.array_r)
 
 
 class Triangles:
-    """A = M + Mᵀ - W, where M is lower triangular on each rank and W is positive definite.
+    """A = M + N, with M = D + Uᵀ lower triangular on each rank and W = M - Nᵀ positive definite.
 
-    On one rank W is the diagonal of A. On several it also holds the couplings between ranks,
-    and where those are strong, the diagonal of M grows until W is diagonally dominant. So the
-    sweeps converge on any partition. Building one, and all its methods, are collective.
+    On one rank D is the diagonal of A, and W = D. On several, N = U + X and W = D - X, where X has
+    the couplings between ranks. Where those are strong, D grows at X's expense until W is
+    diagonally dominant. So the sweeps converge on any partition. All collective.
 
     Attributes:
-        diagonal: That of W.
+        diagonal: D.
     """
 
-    def __init__(self, rows: Rows, space: Space, scope: Scope) -> None:
-        (upper, remote), comm = rows, space.mesh.comm
-        firsts, sizes = upper.indptr[:-1], (space.size, space.global_size)
-        self.diagonal = scope.keep(PETSc.Vec().createMPI(sizes, comm=comm))
-        self.diagonal.array[:] = upper.data[firsts]
-        self._across = None
-        if comm.size > 1:
-            none = sparse.csr_matrix(upper.shape)
-            self._across = scope.keep(from_blocks(none, -remote, space, space))
-            damping = self._damping(scope.keep(from_blocks(none, abs(remote), space, space)))
-            upper.data[firsts] += damping
-            self.diagonal.array[:] += 2 * damping
-        self._negated = scope.keep(self.diagonal.copy())
-        self._negated.scale(-1)
-        # A sweep from zero ignores the remote columns, and the products need them.
-        self._lower = scope.keep(from_blocks(upper.T.tocsr(), remote, space, space))
-        self._upper = scope.keep(from_blocks(upper, remote, space, space))
+    def __init__(self, triangle: Triangle, space: Space, scope: Scope) -> None:
+        self.triangle, self._across = triangle, None
+        if space.mesh.comm.size == 1:
+            triangle.prepare(0.0)
+        else:
+            damping = _damping(triangle, space)
+            triangle.prepare(damping)
+            rows = np.flatnonzero(damping)
+            own = sparse.csr_matrix((-damping[rows], (rows, rows)), (space.size,) * 2)
+            self._across = scope.keep(from_blocks(own, triangle.remote, space, space))
+        sizes = (space.size, space.global_size)
+        self.diagonal = scope.keep(
+            PETSc.Vec().createWithArray(triangle.diagonal, sizes, comm=space.mesh.comm)
+        )
+        self._spare = scope.keep(self.diagonal.duplicate())
 
-    def forward(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = M⁻¹ x."""
-        self._lower.SOR(x, y, sortype=_SOR.LOCAL_FORWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+    def forward(self, x: PETSc.Vec, y: PETSc.Vec, z: PETSc.Vec | None = None) -> None:
+        """y = z + M⁻¹ x. This may overwrite x."""
+        self.triangle.forward(x, z, y)
 
-    def backward(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = M⁻ᵀ x."""
-        self._upper.SOR(x, y, sortype=_SOR.LOCAL_BACKWARD_SWEEP | _SOR.ZERO_INITIAL_GUESS)
+    def backward(self, x: PETSc.Vec, y: PETSc.Vec, rest: PETSc.Vec | None = None) -> None:
+        """y = M⁻ᵀ x and, if it is given, rest = N y."""
+        self.triangle.backward(x, y, self._spare if rest is None else rest)
+        if self._across is not None and rest is not None:
+            self._across.multAdd(y, rest, rest)
 
-    def middle(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = W x."""
-        y.pointwiseMult(self.diagonal, x)
+    def above(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        """y = N x."""
+        self.triangle.above(x, y)
         if self._across is not None:
             self._across.multAdd(x, y, y)
 
-    def above(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = (A - M) x."""
-        y.pointwiseMult(self._negated, x)
-        self._upper.multAdd(x, y, y)
-
     def below(self, x: PETSc.Vec, z: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = (A - Mᵀ) x + W z."""
-        y.waxpy(-1, x, z)
-        y.pointwiseMult(self.diagonal, y)
+        """y = Nᵀ x + W z. This may overwrite x."""
+        self.triangle.below(x, z, y)
         if self._across is not None:
-            self._across.multAdd(z, y, y)
-        self._lower.multAdd(x, y, y)
+            x.axpy(-1, z)
+            self._across.multAdd(x, y, y)
 
-    def _damping(self, sizes: PETSc.Mat) -> FloatArray:
-        """What to add to the diagonal, by the row sums of the matrix scaled to a unit one."""
-        roots = np.sqrt(self.diagonal.array)
-        with Scope() as scope:
-            inverse, sums = map(scope.keep, sizes.createVecs())
-            inverse.array[:] = 1 / roots
-            sizes.mult(inverse, sums)
-            excess = np.maximum(sums.array - _UNDAMPED * roots, 0)
-        return excess * roots / 2
+    def energy(self, x: PETSc.Vec) -> float:
+        """xᵀ A x."""
+        self.triangle.above(x, self._spare)
+        self._spare.scale(2)
+        self._spare.array += self.diagonal.array_r * x.array_r
+        if self._across is not None:
+            self._across.multAdd(x, self._spare, self._spare)
+        return float(self._spare.dot(x))
+
+
+def _damping(triangle: Triangle, space: Space) -> FloatArray:
+    """What to add to the diagonal, by the row sums of the matrix scaled to a unit one."""
+    roots, none = np.sqrt(triangle.diagonal), sparse.csr_matrix((space.size,) * 2)
+    with Scope() as scope:
+        sizes = scope.keep(from_blocks(none, abs(triangle.remote), space, space))
+        inverse, sums = map(scope.keep, sizes.createVecs())
+        inverse.array[:] = 1 / roots
+        sizes.mult(inverse, sums)
+        excess = np.maximum(sums.array - _UNDAMPED * roots, 0)
+    return excess * roots / 2

@@ -6,10 +6,13 @@ import os
 import platform
 import subprocess
 import tempfile
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
@@ -24,8 +27,34 @@ _FLAGS = ("-O2", "-march=native", "-fno-math-errno", "-ffp-contract=fast", "-sha
 _SECONDS = 120
 
 
-def load_kernel(comm: MPI.Comm, source: str) -> ctypes.CDLL | None:
-    """The library of this source on all ranks, or None if one cannot build it. Collective."""
+class Compiled:
+    """The functions of a kernel, as attributes. They return an int64_t, or nothing of use.
+
+    An array is passed by its address and None as NULL, an int as int64_t, a float as double.
+    """
+
+    def __init__(self, library: ctypes.CDLL) -> None:
+        self._library = library
+
+    def __getattr__(self, name: str) -> Callable[..., int]:
+        function = getattr(self._library, name)
+        function.restype = ctypes.c_int64
+        return lambda *arguments: int(function(*map(_argument, arguments)))
+
+
+def compiled(
+    comm: MPI.Comm, size: int, *files: Path, **constants: float | str | NDArray[Any]
+) -> Compiled | None:
+    """The kernel in these files, on all ranks or on none. Collective.
+
+    Args:
+        size: About the global number of unknowns. A small problem gets no kernel.
+        constants: Put in front of the text: arrays as tables, all else as macros.
+    """
+    if size < WORTHWHILE_UNKNOWNS:
+        return None
+    lines = [_definition(name, value) for name, value in constants.items()]
+    source = "\n".join([*lines, *(file.read_text() for file in files)])
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     library = path = None
     with ExitStack() as stack:
@@ -34,20 +63,32 @@ def load_kernel(comm: MPI.Comm, source: str) -> ctypes.CDLL | None:
                 path = _build(source, stack)
         path = node.bcast(path)
         with suppress(OSError):
-            library = ctypes.CDLL(str(path)) if path else None
+            library = Compiled(ctypes.CDLL(str(path))) if path else None
         everywhere = global_min(comm, int(library is not None))
     node.Free()
     return library if everywhere else None
 
 
-def pointer(array: NDArray[Any] | None) -> ctypes.c_void_p:
-    """The address of a contiguous array, or NULL."""
-    return ctypes.c_void_p(None if array is None else array.ctypes.data)
-
-
 def compiler() -> list[str]:
     """The command that compiles C."""
     return os.environ.get("QOPT_CC", "").split() or ["cc"]
+
+
+def _argument(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        assert value.flags.c_contiguous
+        return ctypes.c_void_p(value.ctypes.data)
+    if value is None:
+        return None
+    return ctypes.c_double(value) if isinstance(value, float) else ctypes.c_int64(value)
+
+
+def _definition(name: str, value: float | str | NDArray[Any]) -> str:
+    if not isinstance(value, np.ndarray):
+        return f"#define {name} {value}"
+    kind, shape = "double" if value.dtype.kind == "f" else "int", [*value.shape]
+    entries = str(value.tolist()).replace("[", "{").replace("]", "}")
+    return f"static const {kind} {name}{''.join(f'[{n}]' for n in shape)} = {entries};"
 
 
 def _build(source: str, stack: ExitStack) -> Path:
@@ -69,6 +110,7 @@ def _build(source: str, stack: ExitStack) -> Path:
     return scratch / name
 
 
+@cache
 def _processor() -> list[str]:
     """What -march=native depends on: nodes that share a home folder may differ."""
     lines: list[str] = []

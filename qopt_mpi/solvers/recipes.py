@@ -98,8 +98,10 @@ def _create(operator: PETSc.Mat, matrix: PETSc.Mat, scope: Scope, prefix: str) -
 
 
 def _set_up(ksp: PETSc.KSP, options: Options, scope: Scope) -> None:
-    # Inner solvers read their options at set-up, and some only when first applied.
-    with defaults(prefixed(ksp.getOptionsPrefix() or "", options)):
+    options = prefixed(ksp.getOptionsPrefix() or "", options)
+    # A factorisation on fewer ranks reads its options only when it is first applied.
+    scope.enter_context(defaults({k: v for k, v in options.items() if "telescope_mat_" in k}))
+    with defaults(options):
         ksp.setFromOptions()
         ksp.setUp()
         ksp.getPC().setUpOnBlocks()

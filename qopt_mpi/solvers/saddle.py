@@ -42,7 +42,7 @@ class Block(Protocol):
     diagonal: PETSc.Vec
 
     def forward(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = M⁻¹ x."""
+        """y = M⁻¹ x. This may overwrite x."""
 
     def above(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = N x."""

@@ -1,6 +1,6 @@
 """A forward sweep, coarse corrections and a backward sweep, at the price of two products with A.
 
-In the notation of `Triangles`, with N = A - M and Q the sum of the coarse corrections, the cycle
+In the notation of `Triangles`, with Q the sum of the coarse corrections, the cycle
 is M⁻ᵀ (W + Nᵀ Q N) M⁻¹. As in Eisenstat's trick, CG iterates on M⁻¹ A M⁻ᵀ, which takes just the
 two sweeps, and is preconditioned by the factor in the middle. All collective.
 """
@@ -28,10 +28,13 @@ class _Correction:
         self.prolongation.scale(math.sqrt(self.scale))
         self.ksp = recipes.plain(level.matrix, level.options, scope, prefix)
 
-    def add(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
+    def apply(self, residual: PETSc.Vec, correction: PETSc.Vec, add: bool) -> None:
         self.prolongation.multTranspose(residual, self.residual)
         self.ksp.solve(self.residual, self.solution)
-        self.prolongation.multAdd(self.solution, correction, correction)
+        if add:
+            self.prolongation.multAdd(self.solution, correction, correction)
+        else:
+            self.prolongation.mult(self.solution, correction)
 
 
 class Sweeps:
@@ -40,6 +43,7 @@ class Sweeps:
     def __init__(self, levels: TwoLevel, scope: Scope) -> None:
         self.triangles, self.diagonal = levels.triangles, levels.triangles.diagonal
         self.forward, self.above = self.triangles.forward, self.triangles.above
+        self.energy = self.triangles.energy
         self.corrections = [
             _Correction(level, scope, "mg_coarse_" + (f"{number}_" if number else ""))
             for number, level in enumerate(levels.coarse)
@@ -47,29 +51,21 @@ class Sweeps:
         self.first, self.second = (scope.keep(self.triangles.diagonal.duplicate()) for _ in "12")
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self.triangles.backward(x, self.first)
-        self.triangles.middle(self.first, self.second)
-        self.second.aypx(-1, x)
-        self.triangles.forward(self.second, y)
-        y.axpy(1, self.first)
+        self.triangles.backward(x, self.first, self.second)
+        self.triangles.forward(self.second, y, self.first)
 
     def apply(self, _: PETSc.PC | None, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.triangles.above(x, self.first)
-        self.second.set(0)
-        for correction in self.corrections:
-            correction.add(self.first, self.second)
+        if not self.corrections:
+            self.second.set(0)
+        for number, correction in enumerate(self.corrections):
+            correction.apply(self.first, self.second, add=number > 0)
         self.triangles.below(self.second, x, y)
 
     def finish(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """From the forward sweep to the result of the cycle."""
         self.apply(None, x, self.first)
         self.triangles.backward(self.first, y)
-
-    def energy(self, x: PETSc.Vec) -> float:
-        """xᵀ A x."""
-        self.triangles.above(x, self.first)
-        self.triangles.middle(x, self.second)
-        return float(self.second.dot(x) + 2 * self.first.dot(x))
 
     def solve(self, ksp: PETSc.KSP, load: PETSc.Vec, solution: PETSc.Vec) -> None:
         """Solve A x = load, overwriting the load."""

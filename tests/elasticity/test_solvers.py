@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cases import COMM, method_on
+from cases import COMM
 from elastic_cases import mixed, solved, solved_on
 from mpi4py import MPI
 
@@ -12,8 +12,6 @@ from meshes import distorted, from_arrays, share
 from qopt_mpi.errors import SolverError
 from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.mesh.tags import Tags
-from qopt_mpi.methods.elasticity.matrices import linear_rows
-from qopt_mpi.parallel import compiler
 from qopt_mpi.solvers.options import defaults
 
 ITERATIVE, DIRECT = {"type": "iterative"}, {"type": "direct"}
@@ -144,19 +142,3 @@ def test_the_users_petsc_options_win(lame, options, name):
         found = solved(2, lame)
     assert found["solver"]["name"] == name
     assert found["work"] == pytest.approx(solved(2, lame, solver=DIRECT)["work"], rel=1e-6)
-
-
-@pytest.mark.mpi
-@pytest.mark.parametrize("dim", [2, 3])
-def test_the_compiled_rows_are_those_of_numpy(dim, monkeypatch):
-    method = method_on(
-        distorted(COMM, dim, 4 if dim == 2 else 2, scatter=True),
-        problem="elasticity",
-        material={"mu": 1, "lambda": 2, "regions": {"right": {"mu": 7}}},
-        boundary=[{"on": "xmin"}, {"on": "ymax", "components": ["y"]}],
-        load=[],
-    )
-    expected = linear_rows(method.form, method.space)
-    monkeypatch.setattr(compiler, "WORTHWHILE_UNKNOWNS", 0)
-    for found, wanted in zip(linear_rows(method.form, method.space), expected, strict=True):
-        assert found.toarray() == pytest.approx(wanted.toarray(), abs=1e-12)

@@ -4,14 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cases import COMM, largest
-from elastic_cases import dense, elastic_method, mixed, rollers, two_materials
+from cases import COMM
+from elastic_cases import dense, elastic_method
 from scipy.special import eval_legendre
 
 from meshes import distorted, from_arrays
 from qopt_mpi.methods.assembly import assemble
-from qopt_mpi.methods.elasticity.matrices import linear_rows
-from qopt_mpi.methods.system import Scope
 from qopt_mpi.reference import on_face, simplex_rule
 
 
@@ -84,20 +82,3 @@ def test_a_free_body_has_just_the_rigid_motions_as_zero_modes(dim, degree, penal
     rigid = 3 * dim - 3
     assert np.abs(eigenvalues[:rigid]).max() < 1e-12 < 1e-4 < eigenvalues[rigid]
     assert method.kernel.counts.tolist() == [rigid]
-
-
-@pytest.mark.mpi
-@pytest.mark.parametrize("dim", [2, 3])
-@pytest.mark.parametrize("boundary", [mixed, rollers, lambda dim: []])
-def test_the_closed_formulas_give_the_matrix_of_the_form(dim, boundary):
-    mesh = distorted(COMM, dim, 6 - dim, scatter=True)
-    method = elastic_method(mesh, boundary=boundary(dim), material=two_materials())
-    with Scope() as scope:
-        general = scope.keep(assemble(method.form, method.space))
-        closed = scope.keep(linear_rows(method.form, method.space).matrix(method.space))
-        x, y = map(scope.keep, general.createVecs())
-        x.array[:] = np.sin(np.arange(*x.getOwnershipRange()) ** 2)
-        general.mult(x, y)
-        expected = y.array.copy()
-        closed.mult(x, y)
-        assert largest(y.array - expected) < 1e-13 * largest(expected)

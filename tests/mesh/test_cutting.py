@@ -15,6 +15,7 @@ from qopt_mpi.mesh.lines import cut_segments
 from qopt_mpi.mesh.surfaces import cut_triangles
 from qopt_mpi.reference import simplex_rule
 
+pytestmark = pytest.mark.usefixtures("either_path")
 COMM = MPI.COMM_WORLD
 KINDS = [(1, 1), (2, 1), (3, 1), (3, 2)]
 TILT = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]

@@ -11,6 +11,7 @@ from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.mesh.search import locate
 
+pytestmark = pytest.mark.usefixtures("either_path")
 COMM = MPI.COMM_WORLD
 
 

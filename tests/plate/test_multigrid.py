@@ -88,6 +88,7 @@ def test_a_rigidity_contrast_on_scattered_cells():
     check(lambda solver: report_on(mesh, problem="plate", solver=solver, **keys), 25)
 
 
+@pytest.mark.usefixtures("either_path")
 def test_repeated_rows_give_the_products_of_the_assembled_matrix():
     method = method_on(
         box_mesh(COMM, [110, 99], upper=[1, 0.9]), problem="plate", boundary=CANTILEVER
@@ -95,7 +96,8 @@ def test_repeated_rows_give_the_products_of_the_assembled_matrix():
     with Scope() as scope:
         system = method.system()
         levels = system.hierarchy(scope).levels
-        assert [level.matrix.getType() for level in levels[:2]] == ["python"] * 2
+        assert all(level.matrix.getPythonContext().stencil for level in levels[:1])
+        assert COMM.size > 1 or levels[1].matrix.getPythonContext().stencil
         above = system.matrix(scope)
         fine, image = map(scope.keep, above.createVecs())
         fine.array[:] = random_unknowns(method)

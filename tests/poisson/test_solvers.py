@@ -12,7 +12,6 @@ from meshes import distorted, share
 from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.mesh.tags import Tags
 from qopt_mpi.methods.poisson.operator import Operator
-from qopt_mpi.parallel import compiler as compiling
 
 pytestmark = pytest.mark.mpi
 ITERATIVE = {"type": "iterative"}
@@ -55,13 +54,12 @@ def test_metres_and_microns_give_the_same(solver):
 
 @pytest.mark.parametrize("variant", ["sip", "nip"])
 @pytest.mark.parametrize(("dim", "degree"), [(1, 3), (2, 1), (2, 6), (3, 2)])
-def test_the_compiled_operator_is_the_form(dim, degree, variant):
+def test_the_compiled_operator_is_the_form(dim, degree, variant, compile_kernels):
+    compile_kernels()
     mesh = distorted(COMM, dim, 2 + 2 * (dim < 3), scatter=True)
     settings = {"degree": degree, "variant": variant}
     method = method_on(mesh, method=settings, material=TWO_MATERIALS, boundary=[{"on": "xmin"}])
     operator = Operator.compile(method.form, method.space, method.coefficient)
-    if operator is None:
-        pytest.skip("there is no C compiler")
     x, y = random_unknowns(method), np.empty(method.space.size)
     for compiled, form in ((operator, method.form), (operator.norm(), method.form.norm())):
         compiled.sweep(x, y)
@@ -70,7 +68,6 @@ def test_the_compiled_operator_is_the_form(dim, degree, variant):
         ) < 1e-12 * largest(y)
 
 
-@pytest.mark.parametrize("compiler", ["cc", "no-such-compiler"])
 @pytest.mark.parametrize(
     "keys",
     [
@@ -79,11 +76,10 @@ def test_the_compiled_operator_is_the_form(dim, degree, variant):
         {"boundary": [], "load": [{"type": "volume", "value": "x - 0.5"}]},
     ],
 )
-def test_the_answer_is_the_same_with_and_without_a_matrix(keys, compiler, monkeypatch):
+def test_the_answer_is_the_same_with_and_without_a_matrix(keys, compile_kernels):
     mesh = distorted(COMM, 2, 6, scatter=True)
     stored = report_on(mesh, material=TWO_MATERIALS, solver=ITERATIVE, **keys)
-    monkeypatch.setattr(compiling, "WORTHWHILE_UNKNOWNS", 0)
-    monkeypatch.setenv("QOPT_CC", compiler)
+    compile_kernels()
     free = report_on(mesh, material=TWO_MATERIALS, solver=ITERATIVE, **keys)
     assert free["work"] == pytest.approx(stored["work"], rel=1e-9)
     assert abs(free["solver"]["iterations"] - stored["solver"]["iterations"]) <= 1

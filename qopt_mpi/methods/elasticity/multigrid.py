@@ -1,20 +1,24 @@
 """From Crouzeix-Raviart to continuous P_1, and from there algebraically. All collective."""
 
+from dataclasses import replace
+
 import numpy as np
 from petsc4py import PETSc
 
 from qopt_mpi.arrays import BoolArray
 from qopt_mpi.mesh.nodes import Nodes
-from qopt_mpi.methods.assembly import assemble, prolongation
+from qopt_mpi.methods.assembly import assemble
 from qopt_mpi.methods.elasticity.material import Hooke
-from qopt_mpi.methods.elasticity.matrices import linear_rows
 from qopt_mpi.methods.elasticity.spaces import CrouzeixRaviart, EvenDegree
+from qopt_mpi.methods.elasticity.triangle import FaceTriangle, face_kernel
 from qopt_mpi.methods.form import Form
+from qopt_mpi.methods.inclusion import prolongation
 from qopt_mpi.methods.kernel import Kernel
+from qopt_mpi.methods.lagrange import stiffness_matrix
 from qopt_mpi.methods.nodal_smoother import HeldNodes
 from qopt_mpi.methods.space import SharedSpace
 from qopt_mpi.methods.system import Level, Options, Scope, algebraic_multigrid, factorisation
-from qopt_mpi.methods.triangles import Rows, Triangles
+from qopt_mpi.methods.triangles import StoredTriangle, Triangles
 from qopt_mpi.methods.two_level import TwoLevel
 from qopt_mpi.parallel import global_max, global_min
 
@@ -43,21 +47,24 @@ def elastic_levels(
     form: Form, space: CrouzeixRaviart, nodes: Nodes, kernel: Kernel, scope: Scope
 ) -> TwoLevel:
     """The matrix of a form with moderate λ, and its coarse spaces."""
-    mesh = form.mesh
+    mesh, law = form.mesh, form.stress
+    assert isinstance(law, Hooke)
     vertices = nodes if nodes.basis.degree == 1 else nodes.vertices()
     fixed = HeldNodes(mesh, vertices, space.essential).fixed
     # Algebraic multigrid wants all components of a vertex, so those of a roller stay, uncoupled.
     whole = np.broadcast_to(np.einsum("vc->v", ~fixed)[:, None], fixed.shape)
     coarse = SharedSpace(mesh, vertices.basis, vertices.labels, ~whole)
-    held = fixed[vertices.labels].swapaxes(1, 2) if (fixed & whole).any() else None
+    rollers = global_max(mesh.comm, int((fixed & whole).any()))
+    held = fixed[vertices.labels].swapaxes(1, 2) if rollers else None
     levels = []
     if coarse.global_size:
-        matrix = scope.keep(linear_rows(form, coarse, held).matrix(coarse))
+        plain = replace(form.only_on(np.zeros_like(mesh.boundary)), basis=vertices.basis)
+        matrix = scope.keep(stiffness_matrix(plain, coarse, law.mu, law.lame, held))
         inclusion = prolongation(coarse, space, space.from_vertices, held)
         options = _algebraic(matrix, coarse, kernel, _is_like_laplace(form, space.essential), scope)
         levels.append(Level(matrix, options, scope.keep(inclusion)))
-    if space.basis.degree == 1:
-        return TwoLevel(Triangles(linear_rows(form, space), space, scope), levels)
+    if space.basis.degree == 1 and (library := face_kernel(space)):
+        return TwoLevel(Triangles(FaceTriangle(library, form, space), space, scope), levels)
     with Scope() as temporary:
         fine = temporary.keep(assemble(form, space))
         if isinstance(space, EvenDegree) and coarse.global_size:
@@ -69,8 +76,8 @@ def elastic_levels(
             levels.append(
                 Level(matrix, _algebraic(matrix, coarse, kernel, True, scope), differences)
             )
-        rows = Rows.of(fine)
-    return TwoLevel(Triangles(rows, space, scope), levels)
+        triangle = StoredTriangle(fine, space, scope)
+    return TwoLevel(Triangles(triangle, space, scope), levels)
 
 
 def _is_like_laplace(form: Form, essential: BoolArray) -> bool:

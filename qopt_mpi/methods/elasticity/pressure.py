@@ -11,7 +11,7 @@ import numpy as np
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.fields import Field
 from qopt_mpi.mesh.nodes import connected_parts
-from qopt_mpi.methods.assembly import from_rows, padded_rows
+from qopt_mpi.methods.csr import from_rows, padded_rows
 from qopt_mpi.methods.elasticity.material import Hooke, divergence, lower
 from qopt_mpi.methods.form import Form
 from qopt_mpi.methods.space import SharedSpace, Space

@@ -1,17 +1,20 @@
 """Where the mesh repeats itself, so do the rows of every level's matrix. Rank-local.
 
 Deep inside a regular block the rows of one tile of 4 × 4 unknowns stand for all. The others are
-never computed or stored, and a product with them is a dense matrix product.
+never computed or stored, and a product with them needs no column numbers.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 from scipy import sparse
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
 from qopt_mpi.methods.plate.splines import Unknowns
+from qopt_mpi.parallel.compiler import Compiled, compiled
 
 # No row reaches farther than a tile. One more tile keeps clear of the block's edge, where rows
 # differ or belong to another rank too.
@@ -19,6 +22,8 @@ _TILE = 4
 _LEAST_TILES = 8
 # The tiles in one dense product.
 _BAND = 768
+# The tiles in a vector register, and in one step of the kernel.
+_LANES, _BLOCK = 8, 32
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,12 @@ class Tiles:
         return needed
 
 
+def stencil_kernel(comm: MPI.Comm, size: int) -> Compiled | None:
+    """The compiled product for a matrix of this global size. Collective."""
+    source = Path(__file__).with_suffix(".c")
+    return compiled(comm, size, source, W=_LANES, BLOCK=_BLOCK, PLACES=_TILE**2)
+
+
 class Stencil:
     """The rows of the deep tiles, taken from a matrix that has those of the first.
 
@@ -97,8 +108,21 @@ class Stencil:
             bands.append((np.append(band, (0, 0)), starts, band[:, 1:-1, 1:-1].copy()))
         return bands
 
-    def apply(self, vector: FloatArray, result: FloatArray) -> None:
+    @cached_property
+    def terms(self) -> tuple[int | np.ndarray, ...]:
+        """What the kernel takes before the two vectors."""
+        index = self.tiles.index.swapaxes(0, 1).astype(np.int32, "C")
+        rows, used = np.nonzero(self.weights)
+        starts = np.searchsorted(rows, np.arange(_TILE**2 + 1)).astype(np.int64)
+        columns = np.column_stack(self.columns).astype(np.int64)[used]
+        ring = np.zeros(index[:3].size + _BLOCK)
+        return len(index), index.shape[2], index, starts, self.weights[rows, used], columns, ring
+
+    def apply(self, vector: FloatArray, result: FloatArray, library: Compiled | None) -> None:
         """Overwrite the deep rows of a product."""
+        if library is not None:
+            library.apply(*self.terms, vector, result)
+            return
         for read, starts, written in self.bands:
             _, count, width = written.shape
             values, length = vector.take(read), count * (width + 2)

@@ -8,14 +8,13 @@ A *side* orders its cell's nodes by the coordinates (λ_F, λ_b), where b is the
 Derivatives along these coordinates then have the same tables on all sides.
 """
 
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
 from scipy import sparse
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact
-from qopt_mpi.methods.blocks import cell_blocks
+from qopt_mpi.methods.blocks import spring_blocks
 from qopt_mpi.methods.form import Form
 from qopt_mpi.methods.plate.lattice import Tiles
 from qopt_mpi.methods.plate.overlay import Overlay
@@ -36,12 +35,9 @@ def local_numbers(space: SharedSpace) -> tuple[IntArray, Numbering]:
     Returns:
         The local number of each cell's nodes, or their count for a fixed one; and the numbering.
     """
-    index, numbers = space.owned_index[:, 0].copy(), space.numbers[:, 0]
-    ghost = (index == space.size) & (numbers >= 0)
-    remote, inverse = np.unique(numbers[ghost], return_inverse=True)
-    index[numbers < 0], index[ghost] = space.size + len(remote), space.size + inverse
+    index, remote = space.local_index()
     local = np.concatenate([np.arange(space.start, space.start + space.size), remote])
-    return index, Numbering(space.mesh.comm, local, space.size)
+    return index[:, 0], Numbering(space.mesh.comm, local, space.size)
 
 
 def plate_matrix(
@@ -109,9 +105,7 @@ def _add_springs(form: Form, cells: IntArray, values: FloatArray) -> None:
     assert form.anchors is not None
     rows = np.flatnonzero(np.isin(cells, form.anchors.cells))
     if len(rows):
-        springs = cell_blocks(form, cells[rows]) - cell_blocks(
-            replace(form, anchors=None), cells[rows]
-        )
+        springs = spring_blocks(form, cells[rows])
         own = np.flatnonzero(_layout(form.basis)[0] < form.basis.size)
         values[rows[:, None], own] += springs.reshape(len(rows), -1)
 

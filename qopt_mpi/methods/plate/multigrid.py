@@ -16,7 +16,7 @@ from qopt_mpi.methods.plate import splines
 from qopt_mpi.methods.plate.lattice import Tiles
 from qopt_mpi.methods.plate.overlay import Overlay
 from qopt_mpi.methods.plate.splines import Unknowns
-from qopt_mpi.methods.plate.summed import Numbering, Summed, sum_of_parts
+from qopt_mpi.methods.plate.summed import Numbering, Summed, prolongation_matrix
 from qopt_mpi.methods.system import Level, Options, Scope, chebyshev, factorisation, on_fewer_ranks
 from qopt_mpi.parallel import global_min, global_sum
 
@@ -24,7 +24,7 @@ from qopt_mpi.parallel import global_min, global_sum
 _WORTHWHILE = 0.3
 # Splines that are cut off may depend on each other. This share of their rows makes them definite.
 _SHIFT = 1e-12
-_COARSE_UNKNOWNS_A_RANK = 100_000
+_COARSE_UNKNOWNS_A_RANK = 5000
 # The smoother's steps for quadratics and splines, and the share of the spectrum that it leaves.
 _STEPS, _LEFT = 2, 0.08
 
@@ -36,16 +36,14 @@ def spline_levels(matrix: Summed, grids: Overlay, degree: int, scope: Scope) -> 
     while (chosen := _choose(matrix.numbering, unknowns, grids.marks)) is not None:
         fine = matrix.numbering
         local, unknowns, coarse = _number(fine, *splines.coarsen(unknowns, chosen))
-        # Ranks that share an unknown have the same row for it. Its owner's counts.
-        end = local.indptr[fine.owned]
-        arrays = (local.data[:end], local.indices[:end], local.indptr[: fine.owned + 1])
-        rows = sparse.csr_matrix(arrays, (fine.owned, local.shape[1]))
-        owned = replace(fine, numbers=fine.numbers[: fine.owned])
-        prolongation = sum_of_parts(rows, owned, coarse, scope)
-        operator = matrix.operator(scope)
-        levels.append(Level(operator, smoothing, prolongation, _Scaling(matrix, scope)))
         tiles = Tiles.inside(grids.block, unknowns, coarse.owned)
-        matrix, smoothing = matrix.coarsened(local, coarse, tiles), chebyshev(_STEPS, 1.0, _LEFT)
+        coarser = matrix.coarsened(local, coarse, tiles)
+        # Ranks that share an unknown have the same row for it. Its owner's counts.
+        prolongation = scope.keep(prolongation_matrix(local, fine, coarse))
+        levels.append(
+            Level(matrix.operator(scope), smoothing, prolongation, _Scaling(matrix, scope))
+        )
+        matrix, smoothing = coarser, chebyshev(_STEPS, 1.0, _LEFT)
     matrix = matrix.explicit()
     if levels:
         places = np.arange(len(matrix.sizes) + 1)
@@ -108,4 +106,8 @@ def _direct(ranks: int, size: int) -> Options:
     splines that vanishes on the plate.
     """
     wanted = 1 + size // _COARSE_UNKNOWNS_A_RANK * PETSc.Sys.hasExternalPackage("mumps")
-    return on_fewer_ranks(factorisation(wanted, definite=False), ranks, wanted)
+    options = dict(factorisation(wanted, definite=False))
+    if options.get("pc_factor_mat_solver_type") == "mumps":
+        # On strips, minimum fill orders as well as dissection does, in a tenth of the time.
+        options["mat_mumps_icntl_7"] = 2
+    return on_fewer_ranks(options, ranks, wanted)

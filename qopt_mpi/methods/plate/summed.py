@@ -9,9 +9,12 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
-from qopt_mpi.methods.plate.lattice import Stencil, Tiles
+from qopt_mpi.methods.csr import from_blocks, from_entries, from_rows, summed
+from qopt_mpi.methods.plate.lattice import Stencil, Tiles, stencil_kernel
 from qopt_mpi.methods.plate.rows import Product, row_runs, stack
+from qopt_mpi.methods.space import Layout
 from qopt_mpi.methods.system import Scope
+from qopt_mpi.parallel.compiler import Compiled
 
 
 @dataclass(frozen=True)
@@ -77,17 +80,22 @@ class Summed:
         return Summed.stacked(numbering, tiles, 90 * int(needed.sum()), blocks)
 
     def operator(self, scope: Scope) -> PETSc.Mat:
-        """The matrix for products alone. It shares the memory of `part`. Collective."""
-        comm, stored = (
-            self.numbering.comm,
-            sum_of_parts(self.part, self.numbering, self.numbering, scope),
-        )
-        if not comm.allreduce(self.stencil is not None, MPI.LOR):
+        """The matrix for products alone. It takes over the memory of `part`. Collective."""
+        numbering, rim = self.numbering, None
+        comm, layout = numbering.comm, Layout(numbering.comm, numbering.owned)
+        own, shared = _split(self.part, layout.size, layout.size)
+        none = sparse.csr_matrix((layout.size, layout.global_size))
+        stored = scope.keep(from_blocks(own, none, layout, layout))
+        if comm.size > 1:
+            numbers = numbering.numbers
+            rows = from_entries(numbers[shared.row], numbers[shared.col], shared.data, layout)
+            rim = scope.keep(from_rows(rows, layout, layout))
+        elif self.stencil is None:
             return stored
-        context = _WithStencil(stored, self.stencil)
-        matrix = scope.keep(PETSc.Mat().createPython(stored.getSizes(), context, stored.comm))
-        matrix.setUp()
-        return matrix
+        needed = comm.allreduce(self.stencil is not None, MPI.LOR)
+        library = stencil_kernel(comm, layout.global_size) if needed else None
+        context = _Product(stored, rim, self.stencil, library)
+        return scope.keep(PETSc.Mat().createPython(stored.getSizes(), context, comm)).setUp()
 
     def assembled(self, scope: Scope) -> PETSc.Mat:
         """The matrix in the AIJ format, of one with no stencil. Collective.
@@ -95,11 +103,8 @@ class Summed:
         It is not marked symmetric. An entry that rounds to zero on one side only leaves a pattern
         that is not, and on such a pattern PETSc's nested dissection never ends.
         """
-        self.part.sort_indices()
-        if self.numbering.comm.size == 1:
-            return self.operator(scope)
-        with Scope() as inner:
-            return scope.keep(self.operator(inner).convert("aij", PETSc.Mat()))
+        layout = Layout(self.numbering.comm, self.numbering.owned)
+        return scope.keep(summed(self.part, self.numbering.numbers, layout))
 
     def majorant(self, scope: Scope) -> PETSc.Vec:
         """A diagonal that is at least the matrix, by Gershgorin's theorem. Collective."""
@@ -113,14 +118,20 @@ class Summed:
 
 
 @dataclass(frozen=True)
-class _WithStencil:
+class _Product:
+    """The entries among owned unknowns, plus those that involve other ranks, plus a stencil."""
+
     stored: PETSc.Mat
+    rim: PETSc.Mat | None
     stencil: Stencil | None
+    library: Compiled | None
 
     def mult(self, _: PETSc.Mat, vector: PETSc.Vec, result: PETSc.Vec) -> None:
         self.stored.mult(vector, result)
         if self.stencil is not None:
-            self.stencil.apply(vector.array_r, result.array)
+            self.stencil.apply(vector.array_r, result.array, self.library)
+        if self.rim is not None:
+            self.rim.multAdd(vector, result, result)
 
 
 def _transposed(matrix: sparse.csr_matrix, columns: BoolArray) -> sparse.csr_matrix:
@@ -132,23 +143,28 @@ def _transposed(matrix: sparse.csr_matrix, columns: BoolArray) -> sparse.csr_mat
     return matrix.T.tocsr()
 
 
-def sum_of_parts(
-    part: sparse.csr_matrix, rows: Numbering, columns: Numbering, scope: Scope
-) -> PETSc.Mat:
-    """The sum of all ranks' parts, for products. It shares the memory of `part`. Collective."""
-    indices = [each.astype(PETSc.IntType, copy=False) for each in (part.indptr, part.indices)]
-    local, comm = scope.keep(PETSc.Mat()), rows.comm
-    local.createAIJWithArrays(part.shape, (*indices, part.data), comm=MPI.COMM_SELF)
-    if comm.size == 1:
-        return local
-    matrix = scope.keep(PETSc.Mat().create(comm))
-    matrix.setSizes([(rows.owned, None), (columns.owned, None)])
-    matrix.setType("is")
-    maps = [
-        scope.keep(PETSc.LGMap().create(each.numbers.astype(PETSc.IntType), comm=comm))
-        for each in ([rows] if rows is columns else [rows, columns])
-    ]
-    matrix.setLGMap(maps[0], maps[-1])
-    matrix.setISLocalMat(local)
-    matrix.assemble()
-    return matrix
+def prolongation_matrix(part: sparse.csr_matrix, fine: Numbering, coarse: Numbering) -> PETSc.Mat:
+    """The matrix whose owned rows are those of `part`, and takes over its memory. Collective."""
+    rows, columns = (Layout(each.comm, each.owned) for each in (fine, coarse))
+    own, shared = _split(part, rows.size, columns.size)
+    mine = shared.row < rows.size
+    entries = shared.data[mine], (shared.row[mine], coarse.numbers[shared.col[mine]])
+    remote = sparse.csr_matrix(entries, (rows.size, columns.global_size))
+    return from_blocks(own, remote, rows, columns)
+
+
+def _split(
+    part: sparse.csr_matrix, rows: int, columns: int
+) -> tuple[sparse.csr_matrix, sparse.coo_matrix]:
+    """The leading block, in the memory of `part`, and all other entries. Rank-local."""
+    end = part.indptr[rows]
+    far = np.flatnonzero(part.indices[: end if columns < part.shape[1] else 0] >= columns)
+    places = np.append(far, np.arange(end, part.nnz)).astype(part.indptr.dtype)
+    at = np.asarray(np.searchsorted(part.indptr, places, "right")) - 1
+    others = sparse.coo_matrix((part.data[places], (at, part.indices[places])), part.shape)
+    # Zeros in their place spare a copy of the block. Without a column, no row has an entry.
+    part.data[places], part.indices[places] = 0, 0
+    block = sparse.csr_matrix((rows, columns))
+    if columns:
+        block.data, block.indices, block.indptr = part.data, part.indices, part.indptr[: rows + 1]
+    return block, others

@@ -7,8 +7,10 @@ from petsc4py import PETSc
 
 from qopt_mpi.arrays import BoolArray, FloatArray
 from qopt_mpi.mesh.nodes import Nodes, shared_nodes
-from qopt_mpi.methods.assembly import assemble, prolongation
+from qopt_mpi.methods.assembly import assemble
 from qopt_mpi.methods.form import Form
+from qopt_mpi.methods.inclusion import prolongation
+from qopt_mpi.methods.lagrange import stiffness_matrix
 from qopt_mpi.methods.poisson.operator import BlockChebyshev, Operator
 from qopt_mpi.methods.space import SharedSpace, Space
 from qopt_mpi.methods.system import (
@@ -19,7 +21,6 @@ from qopt_mpi.methods.system import (
     chebyshev,
     levels_need_entries,
 )
-from qopt_mpi.parallel import compiler
 
 # Good conductors that touch in a point or an edge are all but independent, which no continuous
 # function can show. So the coarse spaces stay broken where the conductivity jumps this much.
@@ -51,10 +52,8 @@ def poisson_hierarchy(
     levels = [finest]
     while (coarse := SharedSpace.continuous(mesh, nodes, essential)).global_size:
         levels[-1] = replace(levels[-1], prolongation=scope.keep(prolongation(coarse, space)))
-        space, matrix = (
-            coarse,
-            scope.keep(assemble(replace(coarse_form, basis=nodes.basis), coarse)),
-        )
+        space, coarse_form = coarse, replace(coarse_form, basis=nodes.basis)
+        matrix = scope.keep(stiffness_matrix(coarse_form, coarse, conductivity))
         half = nodes.basis.degree // 2
         if not half:
             levels.append(Level(matrix, algebraic_multigrid(matrix)))
@@ -71,8 +70,7 @@ def _broken_level(
     # A sum of semidefinite terms of two cells each is at most twice its block diagonal. Any
     # definite matrix is at most that times the number of colours that the cells need.
     bound = 2.0 if stable or form.average is None or not form.is_symmetric else form.mesh.dim + 2.0
-    large = space.global_size >= compiler.WORTHWHILE_UNKNOWNS and not levels_need_entries()
-    free = Operator.compile(form, space, conductivity) if large else None
+    free = None if levels_need_entries() else Operator.compile(form, space, conductivity)
     if free is None:
         operator = scope.keep(assemble(form, space))
         matrix = operator if form.is_symmetric else scope.keep(assemble(form.norm(), space))

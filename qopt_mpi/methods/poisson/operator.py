@@ -1,6 +1,5 @@
 """The DG operator and its smoother, applied by a compiled kernel with no matrix stored."""
 
-import ctypes
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import combinations
@@ -15,7 +14,7 @@ from qopt_mpi.arrays import FloatArray, chunks
 from qopt_mpi.methods.form import Form
 from qopt_mpi.methods.space import Space
 from qopt_mpi.parallel import global_min
-from qopt_mpi.parallel.compiler import load_kernel, pointer
+from qopt_mpi.parallel.compiler import Compiled, compiled
 from qopt_mpi.reference import Basis, face_vertices, lagrange, on_face, simplex_rule
 
 _LANES = 8
@@ -60,20 +59,12 @@ def tables(basis: Basis) -> dict[str, NDArray[Any]]:
 
 
 @cache
-def _source(basis: Basis) -> str:
-    constants = tables(basis)
+def _constants(basis: Basis) -> dict[str, Any]:
+    found: dict[str, Any] = tables(basis)
+    found["N_FLUX"], found["N_FACE"] = found["FLUX_MASS"].shape
+    found["UNROLL"] = '_Pragma("GCC unroll 32")' * (basis.size <= _MOST_UNROLLED)
     sizes = {"W": _LANES, "DIM": basis.dim, "N": basis.size}
-    sizes["N_CELL"] = constants["CELL_SLOPE"].shape[1]
-    sizes["N_FLUX"], sizes["N_FACE"] = constants["FLUX_MASS"].shape
-    lines = [f"#define {name} {size}" for name, size in sizes.items()]
-    lines.append("#define UNROLL" + ' _Pragma("GCC unroll 32")' * (basis.size <= _MOST_UNROLLED))
-    for name, table in constants.items():
-        kind = "double" if table.dtype.kind == "f" else "int"
-        entries = str(table.tolist()).replace("[", "{").replace("]", "}")
-        lines.append(
-            f"static const {kind} {name}{''.join(f'[{n}]' for n in table.shape)} = {entries};"
-        )
-    return "\n".join([*lines, Path(__file__).with_suffix(".c").read_text()])
+    return found | sizes | {"N_CELL": found["CELL_SLOPE"].shape[1]}
 
 
 def _geometry(form: Form, conductivity: FloatArray) -> FloatArray:
@@ -117,16 +108,18 @@ class Operator:
         factors: θ, and 1 or 0 for the consistency term.
     """
 
-    library: ctypes.CDLL
+    library: Compiled
     space: Space
     geometry: FloatArray
     factors: tuple[float, float]
 
     @classmethod
     def compile(cls, form: Form, space: Space, conductivity: FloatArray) -> "Operator | None":
-        """The operator of a Poisson form, if there is a C compiler."""
-        fits = global_min(form.mesh.comm, int(form.mesh.opposite.dtype == np.int32))
-        library = load_kernel(form.mesh.comm, _source(form.basis)) if fits else None
+        """The operator of a Poisson form, if it is large and there is a C compiler."""
+        comm, source = form.mesh.comm, Path(__file__).with_suffix(".c")
+        if not global_min(comm, int(form.mesh.opposite.dtype == np.int32)):
+            return None
+        library = compiled(comm, space.global_size, source, **_constants(form.basis))
         if library is None:
             return None
         return cls(library, space, _geometry(form, conductivity), (form.symmetry, 1.0))
@@ -149,8 +142,7 @@ class Operator:
         """The Cholesky factors of the diagonal blocks."""
         size = self.space.basis.size
         blocks = np.empty((len(self.geometry), size * (size + 1) // 2, _LANES))
-        count, factors = ctypes.c_int64(self.space.mesh.n_owned), map(ctypes.c_double, self.factors)
-        self.library.factorise(count, pointer(self.geometry), *factors, pointer(blocks))
+        self.library.factorise(self.space.mesh.n_owned, self.geometry, *self.factors, blocks)
         return blocks
 
     def sweep(
@@ -164,14 +156,8 @@ class Operator:
         """y = A x or, given D's factors, y = x + damping D⁻¹ (b - A x), where None is zero."""
         mesh = self.space.mesh
         ghosts = None if x is None else mesh.halo.fetch(x.reshape(-1, self.space.basis.size))
-        self.library.sweep(
-            ctypes.c_int64(mesh.n_owned),
-            *map(pointer, (self.geometry, mesh.opposite)),
-            *map(ctypes.c_double, self.factors),
-            *map(pointer, (x, ghosts, blocks, b)),
-            ctypes.c_double(damping),
-            pointer(y),
-        )
+        cells = mesh.n_owned, self.geometry, mesh.opposite
+        self.library.sweep(*cells, *self.factors, x, ghosts, blocks, b, damping, y)
 
 
 class BlockChebyshev:
