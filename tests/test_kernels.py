@@ -141,10 +141,18 @@ def test_without_a_compiler_the_answer_is_the_same(problem, monkeypatch):
     assert report_on(distorted(COMM, 2, 6), **keys)["work"] == pytest.approx(expected, rel=1e-12)
 
 
-@pytest.mark.parametrize("smoother", ["full", "cell-moments", "averaging"])
 @pytest.mark.parametrize(
-    ("problem", "dim", "degree"),
-    [("poisson", 1, 2), ("poisson", 2, 3), ("poisson", 3, 1), ("elasticity", 3, 1)],
+    ("problem", "dim", "degree", "smoother"),
+    [
+        (problem, dim, degree, smoother)
+        for problem, dim, degree in [
+            ("poisson", 1, 2),
+            ("poisson", 2, 3),
+            ("poisson", 3, 1),
+            ("elasticity", 3, 1),
+        ]
+        for smoother in ("full", "averaging", "cell-moments" if degree == 1 else "first-order")
+    ],
 )
 def test_the_right_side_is_the_same(problem, dim, degree, smoother, compile_kernels):
     vector = problem == "elasticity"

@@ -14,6 +14,7 @@ import numpy as np
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.errors import SolverError
 from qopt_mpi.fields import Field
+from qopt_mpi.methods.contrast import pinning
 from qopt_mpi.methods.method import Method
 from qopt_mpi.parallel import global_sum
 from qopt_mpi.solvers import Outcome, Solver
@@ -26,6 +27,8 @@ _SLACK = 30
 _MOST_CORRECTIONS = 12
 # A solution that cannot be made better than this is refused.
 _WORST = 1e-4
+# Corrections fail visibly up to about 1000; past that a region is held so fast that they don't.
+_PINNED = 30
 _SPOILT = "rounding spoils the solution: use less contrast, a smaller penalty or a coarser mesh"
 
 
@@ -48,6 +51,8 @@ def solve_accurately(method: Method, solver: Solver, right_side: FloatArray) -> 
         space = method.space
         return right_side - space.restrict(method.form.apply(space.field(outcome.unknowns)))
 
+    if pinning(method) > _PINNED:
+        raise SolverError(_SPOILT)
     found = _measured(method, solver.solve(right_side))
     outcome, work = found.outcome, dot(right_side, found.outcome.unknowns)
     if not work:
@@ -58,6 +63,9 @@ def solve_accurately(method: Method, solver: Solver, right_side: FloatArray) -> 
     if outcome.multipliers is not None:
         # That solver has measured against the solution, and takes no other right side.
         if noise > 0.1 * max(found.norm**2, _FINEST * work / _WORST):
+            raise SolverError(_SPOILT)
+        allowed = max(_WORST, 1e3 * solver.rtol) * work
+        if noise > 0.01 * allowed and dot(residual(outcome), outcome.unknowns) > allowed:
             raise SolverError(_SPOILT)
         return found
 

@@ -46,6 +46,7 @@ class Kernel:
     Args:
         values: The faces and components whose values are held, shape (n_local, dim + 1, c).
         slopes: Likewise for normal derivatives.
+        joined: The faces that connect cells; by default all.
 
     Attributes:
         counts: The number of free motions of each part.
@@ -53,10 +54,15 @@ class Kernel:
     """
 
     def __init__(
-        self, mesh: Mesh, motions: Motions, values: BoolArray, slopes: BoolArray | None = None
+        self,
+        mesh: Mesh,
+        motions: Motions,
+        values: BoolArray,
+        slopes: BoolArray | None = None,
+        joined: BoolArray | None = None,
     ) -> None:
-        self.mesh, self.motions = mesh, motions
-        self.parts, self.first_ids = connected_parts(mesh)
+        self.mesh, self.motions, self._chosen = mesh, motions, (values, slopes)
+        self.parts, self.first_ids = connected_parts(mesh, joined)
         self.centres, self.radii = self._frames()
         gram = self._held(values, 0) + (0 if slopes is None else self._held(slopes, 1))
         eigenvalues, vectors = np.linalg.eigh(gram)
@@ -64,9 +70,13 @@ class Kernel:
         self.counts: IntArray = free.sum(axis=1)
         self.combinations = vectors * free[:, None]
         self.anchors: Anchors | None = None
-        if free.any():
+        if free.any() and joined is None:
             self._orthonormalise(free)
             self.anchors = self._anchors()
+
+    def split(self, joined: BoolArray) -> "Kernel":
+        """For the `parts` and `counts` of the mesh, cut along all other faces. Collective."""
+        return Kernel(self.mesh, self.motions, *self._chosen, joined)
 
     def modes(self, cells: Selection) -> FloatArray:
         """Vertex values of the L²-orthonormal free motions, shape (n, n_motions, c, dim + 1)."""

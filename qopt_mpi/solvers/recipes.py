@@ -64,7 +64,7 @@ def multigrid(hierarchy: Hierarchy, options: Options, scope: Scope, prefix: str 
             smoother.getPC().setPythonContext(level.preconditioner)
         if level.smoother is not None:
             # With a KSP of its own for the way up, the one for the way down starts from zero.
-            for each in (smoother, pc.getMGSmootherUp(number)):
+            for each in (smoother, pc.getMGSmootherUp(number)) if number else (smoother,):
                 each.setOperators(level.matrix, level.matrix)
                 each.setType("python")
                 each.setPythonContext(level.smoother)

@@ -156,7 +156,7 @@ def test_a_large_boundary_value_does_not_hide_a_small_variation():
 
 
 @pytest.mark.parametrize("solver", ["auto", "direct"])
-def test_rounding_does_not_hold_back_a_stiff_region_that_floats(solver):
+def test_rounding_does_not_hold_back_a_stiff_region_that_floats(solver, either_path):
     def temperature(contrast):
         return report_on(
             distorted(COMM, 2, 8),

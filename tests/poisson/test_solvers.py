@@ -85,6 +85,13 @@ def test_the_answer_is_the_same_with_and_without_a_matrix(keys, compile_kernels)
     assert abs(free["solver"]["iterations"] - stored["solver"]["iterations"]) <= 1
 
 
+def test_a_strip_one_cell_wide_needs_no_coarse_space(either_path):
+    keys = {"mesh": {"box": [40, 1], "upper": [40, 1]}}
+    found = report(solver=ITERATIVE, **keys)
+    assert found["work"] == pytest.approx(report(solver={"type": "direct"}, **keys)["work"])
+    assert found["solver"]["iterations"] <= 20
+
+
 @pytest.mark.parametrize("solver", ["auto", "direct"])
 @pytest.mark.parametrize("load", [1, 0])
 def test_too_small_a_penalty_is_named_with_a_safe_value(solver, load):
