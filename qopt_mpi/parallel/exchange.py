@@ -54,17 +54,24 @@ def _messages(rows: NDArray[Any]) -> list[NDArray[np.uint8]]:
     return [data[start : start + _MESSAGE_BYTES] for start in range(0, len(data), _MESSAGE_BYTES)]
 
 
-def swap(
+def start_swap(
     comm: MPI.Comm, outgoing: dict[int, NDArray[Any]], incoming: dict[int, NDArray[Any]]
-) -> None:
-    """Send and fill contiguous arrays, keyed by the other rank. Collective over those ranks."""
+) -> list[MPI.Request]:
+    """The requests of a `swap` that the caller waits for, and whose arrays it keeps till then."""
     requests = [
         comm.Irecv(part, rank) for rank, rows in incoming.items() for part in _messages(rows)
     ]
     requests += [
         comm.Isend(part, rank) for rank, rows in outgoing.items() for part in _messages(rows)
     ]
-    MPI.Request.Waitall(requests)
+    return requests
+
+
+def swap(
+    comm: MPI.Comm, outgoing: dict[int, NDArray[Any]], incoming: dict[int, NDArray[Any]]
+) -> None:
+    """Send and fill contiguous arrays, keyed by the other rank. Collective over those ranks."""
+    MPI.Request.Waitall(start_swap(comm, outgoing, incoming))
 
 
 def runs(counts: IntArray) -> dict[int, slice]:

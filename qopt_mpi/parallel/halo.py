@@ -1,5 +1,6 @@
 """Ghost rows: copies of rows that other ranks own."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
@@ -7,7 +8,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from qopt_mpi.arrays import IntArray
-from qopt_mpi.parallel.exchange import runs, swap
+from qopt_mpi.parallel.exchange import runs, start_swap, swap
 
 Rows = TypeVar("Rows", bound=NDArray[Any])
 
@@ -33,14 +34,22 @@ class Halo:
         self.shared = {rank: shared[run] for rank, run in runs(np.bincount(targets)).items()}
         self.ghosts = runs(np.bincount(owners))
 
-    def fetch(self, owned: NDArray[Any]) -> NDArray[Any]:
-        """The ghost rows alone, of an array that begins with the owned rows. Collective."""
+    def fetch(
+        self, owned: NDArray[Any], meanwhile: Callable[[], object] | None = None
+    ) -> NDArray[Any]:
+        """The ghost rows alone, of an array that begins with the owned rows. Collective.
+
+        Args:
+            meanwhile: Rank-local work to do while the rows travel.
+        """
         ghosts = np.empty((len(self.owners), *owned.shape[1:]), owned.dtype)
-        swap(
-            self.comm,
-            {rank: np.ascontiguousarray(owned[shared]) for rank, shared in self.shared.items()},
-            {rank: ghosts[run] for rank, run in self.ghosts.items()},
-        )
+        sent = {rank: np.ascontiguousarray(owned[shared]) for rank, shared in self.shared.items()}
+        requests = start_swap(self.comm, sent, {r: ghosts[run] for r, run in self.ghosts.items()})
+        if meanwhile is not None:
+            # A large message moves only once its receiver has answered.
+            MPI.Request.Testall(requests)
+            meanwhile()
+        MPI.Request.Waitall(requests)
         return ghosts
 
     def update(self, rows: Rows) -> Rows:

@@ -9,9 +9,12 @@ CANDIDATES = {
 
 
 def solvers_to_try(peer: str, row: Row, ranks: int, every: bool) -> list[str]:
-    """All candidates, or the row's own. CHOLMOD is serial, so on more ranks MUMPS stands in."""
+    """All candidates, or the row's own."""
     names = CANDIDATES[peer] if every else [getattr(row, peer)]
-    names = ["mumps-amf" if name == "cholmod" and ranks > 1 else name for name in names]
+    if ranks > 1:
+        # CHOLMOD is serial. Plain sweeps can diverge across ranks, and l1 sweeps cannot.
+        names = ["mumps-amf" if name == "cholmod" else name for name in names]
+        names += [f"{name}-l1" for name in names if name.startswith("hypre")]
     return list(dict.fromkeys(names))
 
 
@@ -28,6 +31,9 @@ def petsc_options(solver: str, row: Row) -> dict[str, object]:
         "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
         "pc_hypre_boomeramg_relax_type_up": "backward-SOR/Jacobi",
     }
+    if solver.endswith("-l1"):
+        hypre["pc_hypre_boomeramg_relax_type_down"] = "l1-Gauss-Seidel"
+        hypre["pc_hypre_boomeramg_relax_type_up"] = "backward-l1-Gauss-Seidel"
     gamg = {"pc_type": "gamg", "pc_gamg_coarse_eq_limit": 1000}
     direct = {"ksp_type": "preonly", "ksp_norm_type": "none", "pc_type": "cholesky"}
     return {
@@ -43,4 +49,4 @@ def petsc_options(solver: str, row: Row) -> dict[str, object]:
         "mumps": direct | {"pc_factor_mat_solver_type": "mumps"},
         "mumps-amf": direct | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_7": 2},
         "cholmod": direct | {"pc_factor_mat_solver_type": "cholmod"},
-    }[solver]
+    }[solver.removesuffix("-l1")]

@@ -115,16 +115,20 @@ void factorise(int64_t cells, const geometry *g, double theta, double fluxes, la
         }
 }
 
-/* y = A x without factors; with them, y = x + damping D^-1 (b - A x), where no x means zero.
- * opposite holds cell * (DIM + 1) + face, or -1; cells past the owned ones are in ghosts. */
-void sweep(int64_t cells, const geometry *g, const int32_t *opposite, double theta, double fluxes,
-           const double *x, const double *ghosts, const lanes *factors, const double *b,
-           double damping, double *y) {
+/* y = A x or, with D's factors in blocks, y = x + damping D^-1 (b - A x), where no x means zero.
+ * opposite holds cell * (DIM + 1) + face, or -1; cells past the owned ones are in ghosts.
+ * Only the listed batches of W cells are done. */
+void sweep(int64_t listed, const int64_t *batches, const double *ghosts, int64_t cells,
+           const geometry *geometries, const int32_t *opposite, double theta, double fluxes,
+           const double *x, const lanes *blocks, const double *b, double damping, double *y) {
     static const double NONE[N];
     lanes u[N], beyond[DIM + 1][N], out[N], r[N];
     EACH(i, N) u[i] = out[i] = ZERO;
     for (int f = 0; f <= DIM; f++) EACH(i, N) beyond[f][i] = ZERO;
-    for (int64_t first = 0; first < cells; first += W, g++) {
+    for (int64_t k = 0; k < listed; k++) {
+        const int64_t first = batches[k] * W;
+        const geometry *g = geometries + batches[k];
+        const lanes *factors = blocks ? blocks + batches[k] * (N * (N + 1) / 2) : 0;
         const int count = cells - first < W ? cells - first : W;
         if (x) {
             prefetch(g + 1, sizeof *g);
@@ -156,7 +160,6 @@ void sweep(int64_t cells, const geometry *g, const int32_t *opposite, double the
                 EACH(j, i) r[j] -= factors[i * (i + 1) / 2 + j] * r[i];
                 r[i] = u[i] + damping * r[i];
             }
-            factors += N * (N + 1) / 2;
         }
         const lanes *result = factors ? r : out;
         for (int w = 0; w < count; w++) EACH(i, N) y[(first + w) * N + i] = ((double *)(result + i))[w];

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from qopt_mpi.arrays import FloatArray, chunks
+from qopt_mpi.arrays import FloatArray, IntArray, chunks
 from qopt_mpi.methods.form import Form
 from qopt_mpi.methods.space import Space
 from qopt_mpi.parallel import global_min
@@ -106,12 +106,15 @@ class Operator:
 
     Attributes:
         factors: θ, and 1 or 0 for the consistency term.
+        inner, outer: The batches of cells that need no ghosts, and the others.
     """
 
     library: Compiled
     space: Space
     geometry: FloatArray
     factors: tuple[float, float]
+    inner: IntArray
+    outer: IntArray
 
     @classmethod
     def compile(cls, form: Form, space: Space, conductivity: FloatArray) -> "Operator | None":
@@ -122,7 +125,12 @@ class Operator:
         library = compiled(comm, space.global_size, source, **_constants(form.basis))
         if library is None:
             return None
-        return cls(library, space, _geometry(form, conductivity), (form.symmetry, 1.0))
+        mesh, geometry = form.mesh, _geometry(form, conductivity)
+        outer = np.zeros(len(geometry), bool)
+        sides = np.flatnonzero(mesh.neighbours[mesh.owned] >= mesh.n_owned)
+        outer[sides // ((mesh.dim + 1) * _LANES)] = True
+        batches = np.flatnonzero(~outer), np.flatnonzero(outer)
+        return cls(library, space, geometry, (form.symmetry, 1.0), *batches)
 
     def norm(self) -> "Operator":
         """The operator without flux terms."""
@@ -155,9 +163,16 @@ class Operator:
     ) -> None:
         """y = A x or, given D's factors, y = x + damping D⁻¹ (b - A x), where None is zero."""
         mesh = self.space.mesh
-        ghosts = None if x is None else mesh.halo.fetch(x.reshape(-1, self.space.basis.size))
-        cells = mesh.n_owned, self.geometry, mesh.opposite
-        self.library.sweep(*cells, *self.factors, x, ghosts, blocks, b, damping, y)
+        given = (mesh.n_owned, self.geometry, mesh.opposite, *self.factors, x, blocks, b, damping)
+
+        def run(batches: IntArray, ghosts: FloatArray | None = None) -> None:
+            self.library.sweep(len(batches), batches, ghosts, *given, y)
+
+        if x is None:
+            run(np.arange(len(self.geometry)))
+        else:
+            rows = x.reshape(-1, self.space.basis.size)
+            run(self.outer, mesh.halo.fetch(rows, meanwhile=lambda: run(self.inner)))
 
 
 class BlockChebyshev:
