@@ -172,3 +172,17 @@ def test_the_right_side_is_the_same(problem, dim, degree, smoother, compile_kern
     expected = Discretised(case, mesh, Stopwatch(COMM)).right_side
     compile_kernels()
     assert_close(Discretised(case, mesh, Stopwatch(COMM)).right_side, expected)
+
+
+@pytest.mark.parametrize("lanes", [2, 4, 8])
+def test_every_vector_width_gives_the_same_answer(lanes, compile_kernels, monkeypatch):
+    keys = {
+        "boundary": [{"on": "xmin"}],
+        "load": [{"type": "volume", "value": "1 + x*y"}],
+        "solver": {"type": "iterative", "rtol": 1e-12},
+    }
+    expected = report_on(distorted(COMM, 2, 7), **keys)["work"]
+    compile_kernels()
+    for module in ("nodal_smoother", "poisson.operator"):
+        monkeypatch.setattr(f"qopt_mpi.methods.{module}.LANES", lanes)
+    assert report_on(distorted(COMM, 2, 7), **keys)["work"] == pytest.approx(expected, rel=1e-11)

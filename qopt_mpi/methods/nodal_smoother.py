@@ -15,9 +15,7 @@ from qopt_mpi.methods.form import Prescribed, prescribed_values
 from qopt_mpi.methods.penalty import own_share
 from qopt_mpi.methods.space import apply_to_rows
 from qopt_mpi.parallel import global_min, together
-from qopt_mpi.parallel.compiler import compiled
-
-_LANES = 8
+from qopt_mpi.parallel.compiler import LANES, compiled
 
 
 class HeldNodes:
@@ -152,12 +150,12 @@ class NodalSmoother:
         """The values of `transpose`, if the mesh is large and there is a C compiler. Collective."""
         mesh, nodes, on_face = self.mesh, self.average.nodes, self.broken.face_nodes
         table = np.hstack([self.local.own, self.averaged, self.local.faces])
-        table = np.ascontiguousarray(np.pad(table, ((0, 0), (0, -table.shape[1] % _LANES))))
+        table = np.ascontiguousarray(np.pad(table, ((0, 0), (0, -table.shape[1] % LANES))))
         c, n = moments.values.shape[1], self.broken.size
         if not global_min(mesh.comm, int(nodes.labels.dtype == mesh.opposite.dtype == np.int32)):
             return None
         sizes = {"DIM": mesh.dim, "C": c, "N": n, "M": len(table), "K": on_face.shape[1]}
-        sizes |= {"W": _LANES, "WIDTH": table.shape[1] // _LANES}
+        sizes |= {"W": LANES, "WIDTH": table.shape[1] // LANES}
         source = Path(__file__).with_suffix(".c")
         library = compiled(mesh.comm, mesh.n_global * c * n, source, ON_FACE=on_face, **sizes)
         if library is None:

@@ -117,3 +117,12 @@ def _processor() -> list[str]:
     with suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
     return [platform.machine(), *(x for x in lines if x.startswith(("flags", "Features", "model")))]
+
+
+def _lanes() -> int:
+    flags = " ".join(_processor()).split()
+    return 8 if "avx512f" in flags else 4 if "avx" in flags else 2
+
+
+# The doubles in a vector register. GCC keeps a wider vector in memory, several times slower.
+LANES = _lanes()

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
 from qopt_mpi.methods.plate.splines import Unknowns
-from qopt_mpi.parallel.compiler import Compiled, compiled
+from qopt_mpi.parallel.compiler import LANES, Compiled, compiled
 
 # No row reaches farther than a tile. One more tile keeps clear of the block's edge, where rows
 # differ or belong to another rank too.
@@ -22,8 +22,8 @@ _TILE = 4
 _LEAST_TILES = 8
 # The tiles in one dense product.
 _BAND = 768
-# The tiles in a vector register, and in one step of the kernel.
-_LANES, _BLOCK = 8, 32
+# The tiles in one step of the kernel.
+_BLOCK = 4 * LANES
 
 
 @dataclass(frozen=True)
@@ -76,7 +76,7 @@ class Tiles:
 def stencil_kernel(comm: MPI.Comm, size: int) -> Compiled | None:
     """The compiled product for a matrix of this global size. Collective."""
     source = Path(__file__).with_suffix(".c")
-    return compiled(comm, size, source, W=_LANES, BLOCK=_BLOCK, PLACES=_TILE**2)
+    return compiled(comm, size, source, W=LANES, BLOCK=_BLOCK, PLACES=_TILE**2)
 
 
 class Stencil:

@@ -14,10 +14,9 @@ from qopt_mpi.arrays import FloatArray, IntArray, chunks
 from qopt_mpi.methods.form import Form
 from qopt_mpi.methods.space import Space
 from qopt_mpi.parallel import global_min
-from qopt_mpi.parallel.compiler import Compiled, compiled
+from qopt_mpi.parallel.compiler import LANES, Compiled, compiled
 from qopt_mpi.reference import Basis, face_vertices, lagrange, on_face, simplex_rule
 
-_LANES = 8
 # Larger blocks compile for too long when their loops are unrolled.
 _MOST_UNROLLED = 21
 
@@ -63,7 +62,7 @@ def _constants(basis: Basis) -> dict[str, Any]:
     found: dict[str, Any] = tables(basis)
     found["N_FLUX"], found["N_FACE"] = found["FLUX_MASS"].shape
     found["UNROLL"] = '_Pragma("GCC unroll 32")' * (basis.size <= _MOST_UNROLLED)
-    sizes = {"W": _LANES, "DIM": basis.dim, "N": basis.size}
+    sizes = {"DIM": basis.dim, "N": basis.size}
     return found | sizes | {"N_CELL": found["CELL_SLOPE"].shape[1]}
 
 
@@ -84,19 +83,19 @@ def _geometry(form: Form, conductivity: FloatArray) -> FloatArray:
         )
 
     width = len(pairs) + 1 + (dim + 1) * (dim + 2)
-    records = np.empty((-(-mesh.n_owned // _LANES), width, _LANES))
-    for batches in chunks(len(records), width * _LANES):
-        part = slice(batches.start * _LANES, min(batches.stop * _LANES, mesh.n_owned))
+    records = np.empty((-(-mesh.n_owned // LANES), width, LANES))
+    for batches in chunks(len(records), width * LANES):
+        part = slice(batches.start * LANES, min(batches.stop * LANES, mesh.n_owned))
         rows = [*edges[:, part], springs[part]]
         for face in range(dim + 1):
             opposite = mesh.opposite[part, face]
             places = starts.take(opposite % (dim + 1), axis=1) + mesh.neighbours[part, face]
             rows += [form.penalty[part, face, 0] * mesh.areas[part, face], weights[part, face]]
             rows += list(edges.take(places) * weights.take(opposite))
-        padded = np.zeros((width, (batches.stop - batches.start) * _LANES))
+        padded = np.zeros((width, (batches.stop - batches.start) * LANES))
         for row, values in zip(padded, rows, strict=True):
             row[: len(values)] = values
-        records[batches] = padded.reshape(width, -1, _LANES).swapaxes(0, 1)
+        records[batches] = padded.reshape(width, -1, LANES).swapaxes(0, 1)
     return records
 
 
@@ -122,13 +121,13 @@ class Operator:
         comm, source = form.mesh.comm, Path(__file__).with_suffix(".c")
         if not global_min(comm, int(form.mesh.opposite.dtype == np.int32)):
             return None
-        library = compiled(comm, space.global_size, source, **_constants(form.basis))
+        library = compiled(comm, space.global_size, source, W=LANES, **_constants(form.basis))
         if library is None:
             return None
         mesh, geometry = form.mesh, _geometry(form, conductivity)
         outer = np.zeros(len(geometry), bool)
         sides = np.flatnonzero(mesh.neighbours[mesh.owned] >= mesh.n_owned)
-        outer[sides // ((mesh.dim + 1) * _LANES)] = True
+        outer[sides // ((mesh.dim + 1) * LANES)] = True
         batches = np.flatnonzero(~outer), np.flatnonzero(outer)
         return cls(library, space, geometry, (form.symmetry, 1.0), *batches)
 
@@ -149,7 +148,7 @@ class Operator:
     def factorise(self) -> FloatArray:
         """The Cholesky factors of the diagonal blocks."""
         size = self.space.basis.size
-        blocks = np.empty((len(self.geometry), size * (size + 1) // 2, _LANES))
+        blocks = np.empty((len(self.geometry), size * (size + 1) // 2, LANES))
         self.library.factorise(self.space.mesh.n_owned, self.geometry, *self.factors, blocks)
         return blocks
 
