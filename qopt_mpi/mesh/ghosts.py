@@ -9,8 +9,9 @@ from mpi4py import MPI
 
 from qopt_mpi.arrays import IntArray, compact
 from qopt_mpi.mesh.cells import Cells
-from qopt_mpi.parallel import Halo, exchange
+from qopt_mpi.parallel import Halo
 from qopt_mpi.parallel.exchange import runs
+from qopt_mpi.parallel.nearby import offer
 
 _NONE = np.empty(0, np.int64)
 
@@ -33,19 +34,9 @@ def shared_cells(comm: MPI.Comm, owned: Cells) -> tuple[IntArray, IntArray]:
     local, count = compact(owned.vertices)
     where = np.empty(count, np.int64)
     where[local.ravel()] = np.arange(local.size)
-    numbers, points = owned.vertices.ravel()[where], owned.corners.reshape(-1, dim)[where]
-
-    box = np.array([points.min(axis=0, initial=np.inf), points.max(axis=0, initial=-np.inf)])
-    boxes = np.empty((comm.size, 2, dim))
-    comm.Allgather(box, boxes)
-    meets = ((boxes[:, 0] <= box[1]) & (boxes[:, 1] >= box[0])).all(axis=1)
-    meets[comm.rank] = False
-    inside = {
-        rank: numbers[((points >= boxes[rank, 0]) & (points <= boxes[rank, 1])).all(axis=1)]
-        for rank in np.flatnonzero(meets).tolist()
-    }
-    ranks, offered = _pairs(inside)
-    sources, (asked,) = exchange(comm, ranks, [offered])
+    numbers = owned.vertices.ravel()[where]
+    points = np.ascontiguousarray(owned.corners.reshape(-1, dim).take(where, axis=0).T)
+    sources, asked = offer(comm, points, 0.0, points, numbers)
 
     found = np.searchsorted(numbers, asked).clip(max=count - 1)
     common = numbers[found] == asked

@@ -1,7 +1,7 @@
 """Time qopt_mpi beside DOLFINx and NGSolve, from nothing to the solution.
 
 qopt_mpi runs with its default smoother, the peers with the classical load. A second run with
-smoother = "none" must give the peers' work. Imports and the compiling of forms are not timed.
+smoother = "none" must give the peers' work. Imports and compiling are not timed.
 """
 
 import argparse
@@ -38,39 +38,44 @@ def parse_arguments() -> argparse.Namespace:
     return arguments
 
 
-def fastest(runs: dict[str, Callable[[], Report]], repeat: int) -> Report | None:
-    """The report of the fastest run, or None if all fail."""
-    reports = []
-    for label, run in runs.items():
-        try:
-            for _ in range(repeat):
-                reports.append(run())
-                print(f"{label}: {reports[-1]['seconds']:.2f} s", file=sys.stderr)
-        except sides.RunFailed as error:
-            print(f"{label} failed, {error}", file=sys.stderr)
-    return min(reports, key=lambda report: report["seconds"], default=None)
+def fastest(
+    name: str, runs: dict[tuple[str, str], Callable[[], Report]], repeat: int
+) -> dict[str, Report]:
+    """The fastest report of each side, from runs by side and solver. One that fails is dropped.
+
+    The runs take turns, so that a slow spell of the machine does not hit one side alone.
+    """
+    best: dict[str, Report] = {}
+    left = dict(runs)
+    for _ in range(repeat):
+        for (side, solver), run in list(left.items()):
+            try:
+                report = run()
+            except sides.RunFailed as error:
+                print(f"{name}, {side}, {solver} failed, {error}", file=sys.stderr)
+                del left[side, solver]
+                continue
+            print(f"{name}, {side}, {solver}: {report['seconds']:.2f} s", file=sys.stderr)
+            best[side] = min(best.get(side, report), report, key=lambda each: each["seconds"])
+    for side, _ in runs:
+        if side not in best:
+            raise sides.RunFailed(f"{side} gave no solution")
+    return best
 
 
 def measure(row: Row, arguments: argparse.Namespace, folder: Path) -> Report:
     """Our figures and the peers' for one row. Raises RunFailed if they cannot be compared."""
     sides.prepare(row, folder)
-    run_ours = partial(sides.run_ours, row, ranks=arguments.ranks, folder=folder)
-    ours = fastest({f"{row.name}, qopt_mpi": partial(run_ours, "auto")}, arguments.repeat)
-    if ours is None:
-        raise sides.RunFailed("qopt_mpi gave no solution")
-    names = [peer for peer in arguments.peers if getattr(row, peer)]
-    classical = run_ours("none") if names else {}
-    peers = {}
-    for peer in names:
-        runs = {
-            f"{row.name}, {peer}, {solver}": partial(
-                sides.run_peer, peer, row, solver, arguments.ranks, folder
-            )
-            for solver in solvers_to_try(peer, row, arguments.ranks, arguments.all_solvers)
-        }
-        theirs = fastest(runs, arguments.repeat)
-        if theirs is None:
-            raise sides.RunFailed(f"{peer} gave no solution")
+    sides.warm_up(row, folder)
+    ranks = arguments.ranks
+    runs = {("qopt_mpi", "auto"): partial(sides.run_ours, row, "auto", ranks, folder)}
+    for peer in (peer for peer in arguments.peers if getattr(row, peer)):
+        for solver in solvers_to_try(peer, row, ranks, arguments.all_solvers):
+            runs[peer, solver] = partial(sides.run_peer, peer, row, solver, ranks, folder)
+    best = fastest(row.name, runs, arguments.repeat)
+    ours, peers = best.pop("qopt_mpi"), {}
+    classical = sides.run_ours(row, "none", ranks, folder) if best else {}
+    for peer, theirs in best.items():
         difference = abs(classical["work"] / theirs["work"] - 1)
         if not difference <= WORK_RTOL[row.problem]:
             raise sides.RunFailed(f"the work is {classical['work']}, {peer}'s {theirs['work']}")

@@ -2,7 +2,7 @@
 
 loads     the smoothed load's share of a run, with 1e4 segments, points or triangles
 size      time and memory at 1e6 and 1e7 unknowns (elasticity, plates and files: 1e6 and 4e6)
-cores     two ranks against one
+cores     two ranks against one, and what two unlinked runs of half the size gain
 ranks     counts from 1 to 64 ranks at a fixed size a rank; needs Open MPI's monitoring
 operator  the Poisson operator against this machine's bandwidth and matrix-product peak
 """
@@ -13,22 +13,34 @@ import os
 import re
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from bench import sides, table
 from bench.peer import Report
-from bench.rows import ROWS
+from bench.rows import ROWS, Row
+
+Run = Callable[[], Report]
 
 COUNT = 10_000
 TIMED = ("poisson-2d-p1", "poisson-3d-p2", "elasticity-2d", "elasticity-3d", "plate")
 
 
-def fastest(repeat: int, *arguments: object) -> Report:
-    reports = [sides.solve(*arguments) for _ in range(repeat)]
-    return min(reports, key=lambda report: report["seconds"]["total"])
+def fastest(repeat: int, *runs: Run, phase: str = "total") -> list[Report]:
+    """Each run's fastest report. They take turns, so that a slow spell hits them alike."""
+    rounds = [[run() for run in runs] for _ in range(repeat)]
+    return [
+        min(reports, key=lambda report: report["seconds"][phase])
+        for reports in zip(*rounds, strict=True)
+    ]
+
+
+def solver(row: Row, folder: Path, *settings: str, ranks: int = 1, load: str = "") -> Run:
+    return partial(sides.solve, sides.case_text(row, "auto", load), ranks, folder, *settings)
 
 
 def rough_loads(dim: int, value: object, folder: Path) -> dict[str, str]:
@@ -61,34 +73,30 @@ def loads(folder: Path, arguments: argparse.Namespace) -> Iterator[Report]:
         shares = dict.fromkeys(("volume alone", "polyline", "points", "STL"), "")
         value = [1] * row.dim if row.problem == "elasticity" else 1
         for kind, load in rough_loads(row.dim, value, folder).items():
-            seconds = fastest(arguments.repeat, sides.case_text(row, "auto", load), 1, folder)[
-                "seconds"
-            ]
+            seconds = fastest(arguments.repeat, solver(row, folder, load=load))[0]["seconds"]
             shares[kind] = f"{seconds['load'] / seconds['total']:.0%}"
         yield {"Row": row.name} | shares
 
 
 def size(folder: Path, arguments: argparse.Namespace) -> Iterator[Report]:
     for name, factor in (("poisson-3d-p2", 10), *((name, 4) for name in TIMED[2:])):
-        small, large = (
-            fastest(arguments.repeat, sides.case_text(ROWS[name].scaled(share)), 1, folder)
-            for share in (1, factor)
-        )
-        yield _growth(name, small, large, "total")
-    reports: dict[str, list[Report]] = {"gmsh": [], "h5": []}
-    for share in (1, 4):
-        row = ROWS["poisson-gmsh"].scaled(share)
-        sides.prepare(row, folder)
+        runs = (solver(ROWS[name].scaled(share), folder) for share in (1, factor))
+        yield _growth(name, *fastest(arguments.repeat, *runs), "total")
+    cubes = {folder / str(share): ROWS["poisson-gmsh"].scaled(share) for share in (1, 4)}
+    for place, row in cubes.items():
+        place.mkdir()
+        sides.prepare(row, place)
         sides.execute(
-            [sys.executable, "-m", "qopt_mpi", "mesh", "cube.msh", "-o", "cube.h5"], folder
+            [sys.executable, "-m", "qopt_mpi", "mesh", "cube.msh", "-o", "cube.h5"], place
         )
-        for kind, setting in (("gmsh", "output.file=cube.vtkhdf"), ("h5", "mesh.file=cube.h5")):
-            reports[kind].append(
-                fastest(arguments.repeat, sides.case_text(row), 1, folder, setting)
-            )
-    yield _growth("reading Gmsh", *reports["gmsh"], "mesh")
-    yield _growth("reading HDF5", *reports["h5"], "mesh")
-    yield _growth("output", *reports["gmsh"], "output")
+    for name, setting, phase in (
+        ("reading Gmsh", "mesh.file=cube.msh", "mesh"),
+        ("reading HDF5", "mesh.file=cube.h5", "mesh"),
+        ("output", "output.file=cube.vtkhdf", "output"),
+    ):
+        # The solve is not what these rows time.
+        runs = (solver(row, place, setting, "solver.rtol=0.01") for place, row in cubes.items())
+        yield _growth(name, *fastest(arguments.repeat, *runs, phase=phase), phase)
 
 
 def _growth(name: str, small: Report, large: Report, phase: str) -> Report:
@@ -105,15 +113,28 @@ def _growth(name: str, small: Report, large: Report, phase: str) -> Report:
     }
 
 
+def side_by_side(row: Row, folder: Path) -> Report:
+    """The slower of two serial runs at once, which share nothing but the machine."""
+    places = [folder / side for side in ("left", "right")]
+    for place in places:
+        place.mkdir(exist_ok=True)
+    with ThreadPoolExecutor() as pool:
+        reports = pool.map(lambda place: solver(row, place)(), places)
+        return max(reports, key=lambda report: report["seconds"]["total"])
+
+
 def cores(folder: Path, arguments: argparse.Namespace) -> Iterator[Report]:
     for name in TIMED:
-        text = sides.case_text(ROWS[name].scaled(arguments.scale))
-        one, two = (fastest(arguments.repeat, text, ranks, folder) for ranks in (1, 2))
+        row = ROWS[name].scaled(arguments.scale)
+        runs = [solver(row, folder, ranks=count) for count in (1, 2)]
+        runs.append(partial(side_by_side, row.scaled(0.5), folder))
+        one, two, halves = fastest(arguments.repeat, *runs)
         yield {
             "Row": name,
             "Unknowns": f"{one['dofs']:.2e}",
             "Seconds": f"{one['seconds']['total']:.2f} → {two['seconds']['total']:.2f}",
             "Speed-up": f"{one['seconds']['total'] / two['seconds']['total']:.2f}",
+            "Two unlinked halves": f"{one['seconds']['total'] / halves['seconds']['total']:.2f}",
             "Memory a rank": f"{two['peak_memory_mb']['max'] / one['peak_memory_mb']['max']:.0%}",
         }
 
@@ -157,7 +178,8 @@ def main() -> None:
         "scripts/scaling", description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument("tasks", nargs="+", choices=tasks)
-    parser.add_argument("--repeat", type=int, default=1, help="keep the fastest of this many runs")
+    # A first run may have to compile kernels.
+    parser.add_argument("--repeat", type=int, default=2, help="keep the fastest of this many runs")
     parser.add_argument("--scale", type=float, default=1, help="cores: this times the unknowns")
     weak = ["poisson-3d-p2", "poisson-3d-p2-stored", "elasticity-2d", "elasticity-3d", "plate"]
     parser.add_argument("--rows", nargs="+", default=weak, help="ranks: rows of the benchmark")

@@ -5,12 +5,12 @@ import json
 import os
 import subprocess
 import sys
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from bench.peer import Report
-from bench.rows import RTOL, Row
+from bench.rows import ROWS, RTOL, Row
 
 # CHOLMOD asks for four threads whatever OMP_NUM_THREADS says; only the limit stops it.
 ONE_THREAD = dict.fromkeys(
@@ -57,6 +57,12 @@ def prepare(row: Row, folder: Path) -> None:
     if row.unstructured:
         install("gmsh")
         execute([sys.executable, "-m", "bench.cube", row.size, folder], folder)
+
+
+def warm_up(row: Row, folder: Path) -> None:
+    """Compile our kernels for a row, on a small box that uses them all."""
+    box = replace(ROWS[row.name], unstructured=False).scaled(0.2)
+    solve(case_text(box), 1, folder)
 
 
 def case_text(row: Row, smoother: str = "auto", more_load: str = "") -> str:

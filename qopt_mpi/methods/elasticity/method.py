@@ -82,7 +82,7 @@ class Elasticity(Method):
     @staticmethod
     def cost(dim: int, degree: int) -> Cost:
         if degree == 1:
-            return Cost(3, 30, 2300) if dim == 2 else Cost(6, 100, 5800)
+            return Cost(3, 30, 1900) if dim == 2 else Cost(6, 100, 3900)
         size = 2 * comb(degree + 2, 2)
         return Cost(size - 3 * degree, 2 * size**2, 70 * size**2)
 

@@ -102,14 +102,20 @@ INLINE void gather(const row *r, const block *blocks, const link *links, const v
     EACH(a, DIM) sum[a] += more[a];
 }
 
-INLINE void scatter(const row *r, const block *blocks, const link *links, const vector z, vector *y) {
-    for (int k = 0; k < r->blocks; k++) {
+/* The lists are read in the direction of the rows, or the processor stops fetching ahead. */
+INLINE void scatter(const row *r, const block *blocks, const link *links, int descending,
+                    const vector z, vector *y) {
+    for (int n = 0; n < r->blocks; n++) {
+        const int k = descending ? r->blocks - 1 - n : n;
         vector sum;
         EACH(b, DIM) sum[b] = y[blocks[k].column][b];
         EACH(a, DIM) EACH(b, DIM) sum[b] += blocks[k].value[a][b] * z[a];
         EACH(b, DIM) y[blocks[k].column][b] = sum[b];
     }
-    for (int k = 0; k < r->links; k++) EACH(a, DIM) y[links[k].column][a] += links[k].value * z[a];
+    for (int n = 0; n < r->links; n++) {
+        const int k = descending ? r->links - 1 - n : n;
+        EACH(a, DIM) y[links[k].column][a] += links[k].value * z[a];
+    }
 }
 
 #define TRIANGLE \
@@ -141,7 +147,7 @@ void forward(TRIANGLE, vector *restrict x, const vector *restrict z, vector *res
             EACH(a, b) found[b] -= rows[i].above[ABOVE(a, b)] * found[a];
             found[b] *= rows[i].inverse[b], negated[b] = -found[b];
         }
-        scatter(rows + i, blocks, links, negated, x);
+        scatter(rows + i, blocks, links, 0, negated, x);
         blocks += rows[i].blocks, links += rows[i].links;
         EACH(a, DIM) y[i][a] = z ? z[i][a] + found[a] : found[a];
     }
@@ -169,6 +175,6 @@ void below(TRIANGLE, const vector *restrict x, const vector *restrict z, vector 
         }
         EACH(a, DIM) y[i][a] = sum[a];
         blocks -= rows[i].blocks, links -= rows[i].links;
-        scatter(rows + i, blocks, links, x[i], y);
+        scatter(rows + i, blocks, links, 1, x[i], y);
     }
 }

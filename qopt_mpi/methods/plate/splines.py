@@ -12,6 +12,7 @@ from scipy import sparse
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
 from qopt_mpi.parallel import exchange, offset
+from qopt_mpi.parallel.nearby import offer
 
 _BITS = 28
 # The most squares along an axis, and an offset that keeps the indices of all levels positive.
@@ -55,7 +56,7 @@ def near(comm: MPI.Comm, unknowns: Unknowns, chosen: BoolArray, marks: FloatArra
     found = [square_keys(marks, level) for level in range(64) if int(present) >> level & 1]
     marked = np.unique(np.concatenate([np.empty(0, np.int64), *found]))
     reach = np.ldexp(2.0, int(present).bit_length())
-    marked = np.append(marked, _offer(comm, points, reach, _centres(marked), marked)[1])
+    marked = np.append(marked, offer(comm, points, reach, _centres(marked), marked)[1])
     return _find(np.unique(marked[:, None] + _AROUND), square_keys(points, levels))[1]
 
 
@@ -99,7 +100,7 @@ def coarsen(fine: Unknowns, chosen: BoolArray) -> tuple[sparse.csr_matrix, Unkno
 def number(comm: MPI.Comm, unknowns: Unknowns) -> tuple[BoolArray, IntArray]:
     """Which unknowns, sorted by key, no lower rank has; and their global numbers. Collective."""
     keys, points = unknowns.keys, unknowns.points
-    sources, offered = _offer(comm, points, 1.0, points, keys)
+    sources, offered = offer(comm, points, 1.0, points, keys)
     places, common = _find(keys, offered)
     sources, places = sources[common], places[common]
     mine = np.ones(len(keys), bool)
@@ -131,21 +132,3 @@ def _find(table: IntArray, keys: IntArray) -> tuple[IntArray, BoolArray]:
     """The places of keys in a sorted table, and whether they are in it."""
     places = np.searchsorted(table, keys)
     return places, np.append(table, np.iinfo(np.int64).max)[places] == keys
-
-
-def _offer(
-    comm: MPI.Comm, region: FloatArray, reach: float, points: FloatArray, keys: IntArray
-) -> tuple[IntArray, IntArray]:
-    """Send keys to the other ranks whose `region` has their points within reach of its box."""
-    box = [region.min(axis=1, initial=np.inf) - reach, region.max(axis=1, initial=-np.inf) + reach]
-    boxes = np.empty((comm.size, 2, 2))
-    comm.Allgather(np.array(box), boxes)
-    meets = (boxes[:, 0] <= points.max(axis=1, initial=-np.inf)).all(axis=1)
-    meets &= (boxes[:, 1] >= points.min(axis=1, initial=np.inf)).all(axis=1)
-    meets[comm.rank] = False
-    ranks, rows = np.flatnonzero(meets), [np.empty(0, np.intp)]
-    for low, high in boxes[ranks, :, :, None]:
-        rows.append(np.flatnonzero(((points >= low) & (points <= high)).all(axis=0)))
-    targets = np.repeat(ranks, [len(each) for each in rows[1:]]) if len(ranks) else rows[0]
-    sources, (received,) = exchange(comm, targets, [keys[np.concatenate(rows)]])
-    return sources, received
