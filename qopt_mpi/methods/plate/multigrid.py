@@ -110,4 +110,6 @@ def _direct(ranks: int, size: int) -> Options:
     if options.get("pc_factor_mat_solver_type") == "mumps":
         # On strips, minimum fill orders as well as dissection does, in a tenth of the time.
         options["mat_mumps_icntl_7"] = 2
+        # With a distributed right side, each solve sends every rank a map of all the unknowns.
+        options["mat_mumps_icntl_20"] = 0
     return on_fewer_ranks(options, ranks, wanted)
