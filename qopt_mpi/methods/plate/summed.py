@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
-from qopt_mpi.methods.csr import from_blocks, from_entries, from_rows, summed
+from qopt_mpi.methods.csr import from_blocks, from_entries, summed
 from qopt_mpi.methods.plate.lattice import Stencil, Tiles, stencil_kernel
 from qopt_mpi.methods.plate.rows import Product, row_runs, stack
 from qopt_mpi.methods.space import Layout
@@ -89,7 +89,7 @@ class Summed:
         if comm.size > 1:
             numbers = numbering.numbers
             rows = from_entries(numbers[shared.row], numbers[shared.col], shared.data, layout)
-            rim = scope.keep(from_rows(rows, layout, layout))
+            rim = _Rim(rows, stored, scope)
         elif self.stencil is None:
             return stored
         needed = comm.allreduce(self.stencil is not None, MPI.LOR)
@@ -117,21 +117,47 @@ class Summed:
         return diagonal
 
 
+class _Rim:
+    """The owned rows' entries that involve other ranks, without the many rows that have none."""
+
+    def __init__(self, rows: sparse.csr_matrix, stored: PETSc.Mat, scope: Scope) -> None:
+        self.rows = np.flatnonzero(rows.indptr[1:] != rows.indptr[:-1])
+        wanted, columns = np.unique(rows.indices, return_inverse=True)
+        starts = np.append(rows.indptr[self.rows], rows.nnz)
+        self.matrix = sparse.csr_matrix((rows.data, columns, starts), (len(self.rows), len(wanted)))
+        self.values = scope.keep(PETSc.Vec().createSeq(len(wanted), comm=PETSc.COMM_SELF))
+        places = PETSc.IS().createGeneral(wanted.astype(PETSc.IntType), PETSc.COMM_SELF)
+        like = stored.createVecRight()
+        self.scatter = scope.keep(
+            PETSc.Scatter().create(like, scope.keep(places), self.values, None)
+        )
+        like.destroy()
+
+    def start(self, vector: PETSc.Vec) -> None:
+        self.scatter.begin(vector, self.values)
+
+    def finish(self, vector: PETSc.Vec, result: PETSc.Vec) -> None:
+        self.scatter.end(vector, self.values)
+        result.array[self.rows] += self.matrix @ self.values.array_r
+
+
 @dataclass(frozen=True)
 class _Product:
     """The entries among owned unknowns, plus those that involve other ranks, plus a stencil."""
 
     stored: PETSc.Mat
-    rim: PETSc.Mat | None
+    rim: _Rim | None
     stencil: Stencil | None
     library: Compiled | None
 
     def mult(self, _: PETSc.Mat, vector: PETSc.Vec, result: PETSc.Vec) -> None:
+        if self.rim is not None:
+            self.rim.start(vector)
         self.stored.mult(vector, result)
         if self.stencil is not None:
             self.stencil.apply(vector.array_r, result.array, self.library)
         if self.rim is not None:
-            self.rim.multAdd(vector, result, result)
+            self.rim.finish(vector, result)
 
 
 def _transposed(matrix: sparse.csr_matrix, columns: BoolArray) -> sparse.csr_matrix:
