@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any  # noqa: F401
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 # Quoted for numpy 1.21, which Ubuntu 22.04's PETSc is built against.
 FloatArray = NDArray["np.floating[Any]"]
@@ -19,6 +19,11 @@ def chunks(count: int, width: int, numbers: int = CHUNK_NUMBERS) -> Iterator[sli
     """Cut range(count) into slices whose rows of `width` numbers stay in cache."""
     step = max(32, numbers // max(width, 1))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+def zeros(shape: int | tuple[int, ...], dtype: DTypeLike = float) -> np.ndarray:
+    """For large arrays that get filled: np.zeros may take small pages, whose faults are slow."""
+    return np.full(shape, 0, dtype)
 
 
 def compact(values: IntArray) -> tuple[IntArray, int]:

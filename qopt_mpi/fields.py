@@ -12,7 +12,7 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy.linalg.blas import dgemm
 
-from qopt_mpi.arrays import FloatArray
+from qopt_mpi.arrays import FloatArray, zeros
 from qopt_mpi.mesh.mesh import Mesh, Selection, take
 from qopt_mpi.reference import Basis
 
@@ -89,7 +89,7 @@ class Moments:
     def zero(cls, mesh: Mesh, basis: Basis, components: int, ghosts: bool = False) -> "Moments":
         """The zero functional on the owned cells, or on all local ones."""
         count = mesh.n_local if ghosts else mesh.n_owned
-        return cls(mesh, basis, np.zeros((count, components, basis.size)))
+        return cls(mesh, basis, zeros((count, components, basis.size)))
 
     def add(self, cells: Selection, points: FloatArray, weights: FloatArray) -> None:
         """Add v ↦ Σ weights · (derivatives of v at the points): the transpose of `evaluate`.

@@ -6,7 +6,7 @@ from itertools import permutations
 import numpy as np
 from mpi4py import MPI
 
-from qopt_mpi.arrays import IntArray
+from qopt_mpi.arrays import IntArray, zeros
 from qopt_mpi.mesh.cells import Cells
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.tags import Tags
@@ -26,8 +26,8 @@ def box_mesh(
     paths = np.cumsum(np.insert(np.eye(dim, dtype=np.int64)[orders], 0, 0, axis=1), axis=1)
 
     shape = (origins.shape[1], len(orders), dim + 1)
-    boxes, vertices = np.zeros(shape[0], np.int64), np.zeros(shape, np.int64)
-    corners, face_labels = np.empty((*shape, dim)), np.zeros(shape, np.int32)
+    boxes, vertices = zeros(shape[0], np.int64), zeros(shape, np.int64)
+    corners, face_labels = np.empty((*shape, dim)), zeros(shape, np.int32)
     for axis in reversed(range(dim)):
         index = origins[axis][:, None, None] + paths[..., axis]
         boxes = boxes * counts[axis] + origins[axis]

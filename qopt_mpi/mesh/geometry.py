@@ -5,7 +5,7 @@ from math import factorial
 
 import numpy as np
 
-from qopt_mpi.arrays import FloatArray, chunks
+from qopt_mpi.arrays import FloatArray, chunks, zeros
 
 
 def gradients_and_volumes(corners: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -32,7 +32,7 @@ def gradients_and_volumes(corners: FloatArray) -> tuple[FloatArray, FloatArray]:
 def face_diameters(corners: FloatArray) -> FloatArray:
     """The longest edge of each face, shape (n, dim + 1); in 1D the length of the cell."""
     count, _, dim = corners.shape
-    squares = np.zeros((dim + 1, count))
+    squares = zeros((dim + 1, count))
     for part in chunks(count, dim * dim):
         points = np.ascontiguousarray(corners[part].transpose(1, 2, 0))
         for i, j in combinations(range(dim + 1), 2):

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qopt_mpi.arrays import BoolArray, FloatArray, chunks
+from qopt_mpi.arrays import BoolArray, FloatArray, chunks, zeros
 from qopt_mpi.fields import Field, Moments
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import Nodes
@@ -135,7 +135,7 @@ class NodalSmoother:
         It is <f, 1 - E1>, shared out as the boundary values enter the smoothed solution.
         """
         mesh, held = self.mesh, self.held
-        totals = np.zeros((mesh.n_local, mesh.dim + 1, moments.values.shape[1]))
+        totals = zeros((mesh.n_local, mesh.dim + 1, moments.values.shape[1]))
         totals[held.cells, held.faces] = held.transpose(self._at_nodes(moments)).sum(axis=2)
         if not self.exact_means:
             mine = held.cells < mesh.n_owned
@@ -160,7 +160,7 @@ class NodalSmoother:
         library = compiled(mesh.comm, mesh.n_global * c * n, source, ON_FACE=on_face, **sizes)
         if library is None:
             return None
-        result, at_nodes = np.zeros((mesh.n_owned, c, n)), np.zeros((nodes.count, c))
+        result, at_nodes = zeros((mesh.n_owned, c, n)), zeros((nodes.count, c))
         given = (moments.values, mesh.halo.fetch(moments.values), table, nodes.labels)
         given_and_faces = map(np.ascontiguousarray, (*given, mesh.opposite, self.share))
         library.pull(mesh.n_owned, mesh.n_local, *given_and_faces, at_nodes, result)

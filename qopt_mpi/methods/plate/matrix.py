@@ -13,7 +13,7 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact, zeros
 from qopt_mpi.methods.blocks import spring_blocks
 from qopt_mpi.methods.form import Form
 from qopt_mpi.methods.plate.lattice import Tiles
@@ -117,7 +117,7 @@ class _Sides:
         self, form: Form, rigidity: FloatArray, ratio: FloatArray, spacing: FloatArray | None
     ) -> None:
         mesh = self.mesh = form.mesh
-        self.numbers = np.zeros((5, mesh.n_local * 3 + 1))
+        self.numbers = zeros((5, mesh.n_local * 3 + 1))
         by_side = self.numbers[:, :-1].reshape(5, -1, 3)
         for part in chunks(mesh.n_local, 6):
             gradients = mesh.gradients[part].transpose(1, 2, 0)

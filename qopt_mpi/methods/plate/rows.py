@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 
-from qopt_mpi.arrays import FloatArray
+from qopt_mpi.arrays import FloatArray, zeros
 
 try:
     from scipy.sparse._sparsetools import csr_matmat
@@ -69,7 +69,7 @@ def stack(
 
     `room` is a generous guess of its entries.
     """
-    starts, sizes, first, filled = np.zeros(count + 1, np.int64), np.empty(count), 0, 0
+    starts, sizes, first, filled = zeros(count + 1, np.int64), np.empty(count), 0, 0
     columns, values = np.empty(room, np.int32), np.empty(room)
     for block in blocks:
         stop, end = first + block.shape[0], filled + block.nnz
@@ -97,7 +97,7 @@ def _keep_constants(rows: sparse.csr_matrix, first: int) -> FloatArray:
     On a regular mesh all rows round alike. Their sums then act as an elastic foundation, whose
     share of the energy grows like h⁻⁴. Entries on a common binary grid add up without error.
     """
-    lengths, (sizes, excess) = np.diff(rows.indptr), np.zeros((2, rows.shape[0]))
+    lengths, (sizes, excess) = np.diff(rows.indptr), zeros((2, rows.shape[0]))
     filled = np.flatnonzero(lengths)
     for start in range(0, len(filled), 2048):
         part = filled[start : start + 2048]

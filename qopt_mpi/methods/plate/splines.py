@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, zeros
 from qopt_mpi.parallel import exchange, offset
 from qopt_mpi.parallel.nearby import offer
 
@@ -75,7 +75,7 @@ def coarsen(fine: Unknowns, chosen: BoolArray) -> tuple[sparse.csr_matrix, Unkno
     keys, column = _distinct(np.append(_AROUND[:, None] + squares, fine.keys[kept]))
     around = np.ascontiguousarray(column[: 9 * len(squares)].reshape(9, -1).T)
 
-    columns, weights = np.zeros((len(chosen), 9), column.dtype), np.zeros((len(chosen), 9))
+    columns, weights = zeros((len(chosen), 9), column.dtype), zeros((len(chosen), 9))
     columns[kept, 0], weights[kept, 0] = column[around.size :], 1.0
     for part in chunks(len(rows), 9):
         t = np.ldexp(points[:, part], -levels[part])
