@@ -158,8 +158,47 @@ def test_stacked_products_vanish_exactly_on_constants(kernel, monkeypatch):
     assert sizes == pytest.approx(abs(matrix) @ np.ones(9002))
 
 
-def test_a_coarse_matrix_that_rounding_leaves_indefinite_does_no_harm(monkeypatch):
+@pytest.mark.parametrize("ranks", [1, 99], ids=["dissection", "library"])
+def test_a_coarse_matrix_that_rounding_leaves_indefinite_does_no_harm(ranks, monkeypatch):
+    monkeypatch.setattr(multigrid, "_MANY_RANKS", ranks)
     mesh = {"file": ROOT / "meshes/interface.msh", "refine": 1}
     expected = report(**ITERATIVE, boundary=CLAMPED, mesh=mesh)["work"]
     monkeypatch.setattr(multigrid, "_SHIFT", -1e-11)
     assert report(**ITERATIVE, boundary=CLAMPED, mesh=mesh)["work"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("make", [slit, graded, lambda: distorted(COMM, 2, 32, scatter=True)])
+def test_dissection_stands_for_the_library_factorisation(make, monkeypatch):
+    keys = {"boundary": CANTILEVER, **ITERATIVE}
+    mesh = make()
+    expected = report_on(mesh, **keys)
+    monkeypatch.setattr(multigrid, "_MANY_RANKS", 1)
+    monkeypatch.setattr(multigrid, "_WIDEST", 10**4)
+    monkeypatch.delattr(multigrid, "_direct")
+    found = report_on(mesh, **keys)
+    assert found["solver"]["iterations"] == expected["solver"]["iterations"]
+    assert found["work"] == pytest.approx(expected["work"], rel=1e-8)
+
+
+def test_wide_blocks_are_left_to_the_library(monkeypatch):
+    keys = {"mesh": {"box": [40, 40]}, "boundary": CLAMPED, **ITERATIVE}
+    expected = report(**keys)["work"]
+    monkeypatch.setattr(multigrid, "_MANY_RANKS", 1)
+    monkeypatch.setattr(multigrid, "_WIDEST", -1)
+    monkeypatch.delattr(multigrid.Dissection, "factorise")
+    assert report(**keys)["work"] == pytest.approx(expected, rel=1e-9)
+
+
+def test_cheap_levels_go_on_until_few_splines_are_left(monkeypatch):
+    method = method_on(box_mesh(COMM, [64, 64]), problem="plate", boundary=CLAMPED)
+    monkeypatch.setattr(multigrid, "_FEW", 30)
+    sizes = []
+    for cheap in (0, 0.5):
+        monkeypatch.setattr(multigrid, "_CHEAP", cheap)
+        with Scope() as scope:
+            sizes.append(
+                [level.matrix.size[0] for level in method.system().hierarchy(scope).levels]
+            )
+    short, long = sizes
+    assert long[: len(short)] == short
+    assert long[-1] < short[-1]

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from qopt_mpi.arrays import BoolArray, FloatArray, chunks
 from qopt_mpi.methods.plate import splines
+from qopt_mpi.methods.plate.dissection import Dissection
 from qopt_mpi.methods.plate.lattice import Tiles
 from qopt_mpi.methods.plate.overlay import Overlay
 from qopt_mpi.methods.plate.splines import Unknowns
@@ -22,9 +23,14 @@ from qopt_mpi.parallel import global_min, global_sum
 
 # Coarsening ends when less than this share of the unknowns is left to it.
 _WORTHWHILE = 0.3
+# Levels below this share of the finest cost little. They go on until so few unknowns are left,
+# which keeps the borders between ranks short.
+_CHEAP, _FEW = 0.1, 5000
 # Splines that are cut off may depend on each other. This share of their rows makes them definite.
 _SHIFT = 1e-12
 _COARSE_UNKNOWNS_A_RANK = 5000
+# On fewer ranks, or with wider dense blocks, a library factorises faster than our dissection.
+_MANY_RANKS, _WIDEST = 8, 1500
 # The smoother's steps for quadratics and splines, and the share of the spectrum that it leaves.
 _STEPS, _LEFT = 2, 0.08
 
@@ -33,7 +39,8 @@ def spline_levels(matrix: Summed, grids: Overlay, degree: int, scope: Scope) -> 
     """The levels from `matrix` down."""
     comm, unknowns, levels = matrix.numbering.comm, grids.unknowns, []
     smoothing = chebyshev(_STEPS * (degree - 1), 1.0, _LEFT / (degree - 1) ** 2)
-    while (chosen := _choose(matrix.numbering, unknowns, grids.marks)) is not None:
+    finest = global_sum(comm, matrix.numbering.owned)
+    while (chosen := _choose(matrix.numbering, unknowns, grids.marks, finest)) is not None:
         fine = matrix.numbering
         local, unknowns, coarse = _number(fine, *splines.coarsen(unknowns, chosen))
         tiles = Tiles.inside(grids.block, unknowns, coarse.owned)
@@ -49,6 +56,9 @@ def spline_levels(matrix: Summed, grids: Overlay, degree: int, scope: Scope) -> 
         places = np.arange(len(matrix.sizes) + 1)
         shift = (_SHIFT * matrix.sizes * (unknowns.keys >= 0), places[:-1], places)
         matrix = replace(matrix, part=matrix.part + sparse.csr_matrix(shift, matrix.part.shape))
+        solver = Dissection(matrix) if comm.size >= _MANY_RANKS else None
+        if solver is not None and solver.width <= _WIDEST and solver.factorise():
+            return [*levels, Level(matrix.assembled(scope), {"ksp_type": "preonly"}, None, solver)]
     options = _direct(comm.size, global_sum(comm, matrix.numbering.owned))
     return [*levels, Level(matrix.assembled(scope), options)]
 
@@ -64,14 +74,17 @@ class _Scaling:
         result.pointwiseMult(self.inverse, residual)
 
 
-def _choose(numbering: Numbering, unknowns: Unknowns, marks: FloatArray) -> BoolArray | None:
+def _choose(
+    numbering: Numbering, unknowns: Unknowns, marks: FloatArray, finest: int
+) -> BoolArray | None:
     """All nodes, or else the finest splines, but for those near a mark, which stay for good."""
     comm, levels = numbering.comm, unknowns.levels
     while True:
         free = levels >= 0
         counts = [free[: numbering.owned].sum(), numbering.owned]
         remaining, total = global_sum(comm, counts)
-        if remaining <= _WORTHWHILE * total:
+        enough = min(_WORTHWHILE * total, _FEW if total < _CHEAP * finest else total)
+        if remaining <= enough:
             return None
         chosen = free & (unknowns.keys < 0)
         if not global_sum(comm, int(chosen.sum())):
@@ -79,7 +92,7 @@ def _choose(numbering: Numbering, unknowns: Unknowns, marks: FloatArray) -> Bool
         kept = np.flatnonzero(chosen)[splines.near(comm, unknowns, chosen, marks)]
         chosen[kept], levels[kept] = False, -1
         lost, count = global_sum(comm, [(kept < numbering.owned).sum(), chosen.sum()])
-        if count and remaining - lost > _WORTHWHILE * total:
+        if count and remaining - lost > enough:
             return chosen
 
 
