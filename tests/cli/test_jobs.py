@@ -126,3 +126,14 @@ def test_an_error_inside_petsc_on_one_rank_ends_the_job(shell):
     options = "-pc_type telescope -pc_telescope_reduction_factor 2 -telescope_pc_type jakobi"
     status, output = shell.launch(2, "case.toml", "--petsc", options)
     assert (status, output.count("jakobi"), output.count("Traceback")) == (2, 1, 0)
+
+
+def test_a_plate_on_enough_ranks_for_dissection_gives_the_serial_answer(shell):
+    plate = ("problem=plate", "boundary.0.type=clamped", "mesh.box=[60, 50]", "output.file=false")
+    words = ["case.toml", *(f"--set={setting}" for setting in plate)]
+    serial = shell.report(*words)
+    status, output = shell.launch(9, *words, "--json", "many.json", "--petsc", "-ksp_view")
+    many = json.loads((shell.folder / "many.json").read_text())
+    assert (status, "Dissection" in output) == (0, True)
+    assert many["solver"] == serial["solver"]
+    assert many["work"] == pytest.approx(serial["work"], rel=1e-9)
