@@ -8,6 +8,7 @@ from scipy import sparse
 
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.methods.csr import from_blocks
+from qopt_mpi.methods.rim import Rim
 from qopt_mpi.methods.space import Space
 from qopt_mpi.methods.system import Scope
 
@@ -95,19 +96,18 @@ class Triangles:
 
     def __init__(self, triangle: Triangle, space: Space, scope: Scope) -> None:
         self.triangle, self._across = triangle, None
-        if space.mesh.comm.size == 1:
+        comm, sizes = space.mesh.comm, (space.size, space.global_size)
+        self._spare = scope.keep(PETSc.Vec().createMPI(sizes, comm=comm))
+        if comm.size == 1:
             triangle.prepare(0.0)
         else:
-            damping = _damping(triangle, space)
+            damping = _damping(triangle, self._spare)
             triangle.prepare(damping)
             rows = np.flatnonzero(damping)
-            own = sparse.csr_matrix((-damping[rows], (rows, rows)), (space.size,) * 2)
-            self._across = scope.keep(from_blocks(own, triangle.remote, space, space))
-        sizes = (space.size, space.global_size)
-        self.diagonal = scope.keep(
-            PETSc.Vec().createWithArray(triangle.diagonal, sizes, comm=space.mesh.comm)
-        )
-        self._spare = scope.keep(self.diagonal.duplicate())
+            columns = self._spare.getOwnershipRange()[0] + rows
+            own = sparse.csr_matrix((damping[rows], (rows, columns)), triangle.remote.shape)
+            self._across = Rim(triangle.remote - own, self._spare, scope)
+        self.diagonal = scope.keep(PETSc.Vec().createWithArray(triangle.diagonal, sizes, comm=comm))
 
     def forward(self, x: PETSc.Vec, y: PETSc.Vec, z: PETSc.Vec | None = None) -> None:
         """y = z + M⁻¹ x. This may overwrite x."""
@@ -117,20 +117,23 @@ class Triangles:
         """y = M⁻ᵀ x and, if it is given, rest = N y."""
         self.triangle.backward(x, y, self._spare if rest is None else rest)
         if self._across is not None and rest is not None:
-            self._across.multAdd(y, rest, rest)
+            self._across.add(y, rest)
 
     def above(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = N x."""
+        if self._across is not None:
+            self._across.start(x)
         self.triangle.above(x, y)
         if self._across is not None:
-            self._across.multAdd(x, y, y)
+            self._across.finish(x, y)
 
     def below(self, x: PETSc.Vec, z: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = Nᵀ x + W z. This may overwrite x."""
         self.triangle.below(x, z, y)
         if self._across is not None:
-            x.axpy(-1, z)
-            self._across.multAdd(x, y, y)
+            # X is symmetric, so it reads only those entries where it has a row.
+            x.array[self._across.rows] -= z.array_r[self._across.rows]
+            self._across.add(x, y)
 
     def energy(self, x: PETSc.Vec) -> float:
         """xᵀ A x."""
@@ -138,17 +141,18 @@ class Triangles:
         self._spare.scale(2)
         self._spare.array += self.diagonal.array_r * x.array_r
         if self._across is not None:
-            self._across.multAdd(x, self._spare, self._spare)
+            self._across.add(x, self._spare)
         return float(self._spare.dot(x))
 
 
-def _damping(triangle: Triangle, space: Space) -> FloatArray:
+def _damping(triangle: Triangle, sums: PETSc.Vec) -> FloatArray:
     """What to add to the diagonal, by the row sums of the matrix scaled to a unit one."""
-    roots, none = np.sqrt(triangle.diagonal), sparse.csr_matrix((space.size,) * 2)
+    roots, damping = np.sqrt(triangle.diagonal), np.zeros(len(triangle.diagonal))
     with Scope() as scope:
-        sizes = scope.keep(from_blocks(none, abs(triangle.remote), space, space))
-        inverse, sums = map(scope.keep, sizes.createVecs())
-        inverse.array[:] = 1 / roots
-        sizes.mult(inverse, sums)
-        excess = np.maximum(sums.array - _UNDAMPED * roots, 0)
-    return excess * roots / 2
+        sizes, inverse = Rim(abs(triangle.remote), sums, scope), scope.keep(sums.duplicate())
+        np.reciprocal(roots, out=inverse.array)
+        sums.set(0)
+        sizes.add(inverse, sums)
+    rows = sizes.rows
+    damping[rows] = np.maximum(sums.array_r[rows] - _UNDAMPED * roots[rows], 0) * roots[rows] / 2
+    return damping

@@ -12,6 +12,7 @@ from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
 from qopt_mpi.methods.csr import from_blocks, from_entries, summed
 from qopt_mpi.methods.plate.lattice import Stencil, Tiles, stencil_kernel
 from qopt_mpi.methods.plate.rows import Product, row_runs, stack
+from qopt_mpi.methods.rim import Rim
 from qopt_mpi.methods.space import Layout
 from qopt_mpi.methods.system import Scope
 from qopt_mpi.parallel.compiler import Compiled
@@ -89,7 +90,9 @@ class Summed:
         if comm.size > 1:
             numbers = numbering.numbers
             rows = from_entries(numbers[shared.row], numbers[shared.col], shared.data, layout)
-            rim = _Rim(rows, stored, scope)
+            like = stored.createVecRight()
+            rim = Rim(rows, like, scope)
+            like.destroy()
         elif self.stencil is None:
             return stored
         needed = comm.allreduce(self.stencil is not None, MPI.LOR)
@@ -117,36 +120,12 @@ class Summed:
         return diagonal
 
 
-class _Rim:
-    """The owned rows' entries that involve other ranks, without the many rows that have none."""
-
-    def __init__(self, rows: sparse.csr_matrix, stored: PETSc.Mat, scope: Scope) -> None:
-        self.rows = np.flatnonzero(rows.indptr[1:] != rows.indptr[:-1])
-        wanted, columns = np.unique(rows.indices, return_inverse=True)
-        starts = np.append(rows.indptr[self.rows], rows.nnz)
-        self.matrix = sparse.csr_matrix((rows.data, columns, starts), (len(self.rows), len(wanted)))
-        self.values = scope.keep(PETSc.Vec().createSeq(len(wanted), comm=PETSc.COMM_SELF))
-        places = PETSc.IS().createGeneral(wanted.astype(PETSc.IntType), PETSc.COMM_SELF)
-        like = stored.createVecRight()
-        self.scatter = scope.keep(
-            PETSc.Scatter().create(like, scope.keep(places), self.values, None)
-        )
-        like.destroy()
-
-    def start(self, vector: PETSc.Vec) -> None:
-        self.scatter.begin(vector, self.values)
-
-    def finish(self, vector: PETSc.Vec, result: PETSc.Vec) -> None:
-        self.scatter.end(vector, self.values)
-        result.array[self.rows] += self.matrix @ self.values.array_r
-
-
 @dataclass(frozen=True)
 class _Product:
     """The entries among owned unknowns, plus those that involve other ranks, plus a stencil."""
 
     stored: PETSc.Mat
-    rim: _Rim | None
+    rim: Rim | None
     stencil: Stencil | None
     library: Compiled | None
 
