@@ -28,6 +28,7 @@ Run = Callable[[], Report]
 
 COUNT = 10_000
 TIMED = ("poisson-2d-p1", "poisson-3d-p2", "elasticity-2d", "elasticity-3d", "plate")
+COUNTED = ("poisson-3d-p2", "poisson-3d-p2-stored", *TIMED[2:])
 
 
 def fastest(repeat: int, *runs: Run, phase: str = "total") -> list[Report]:
@@ -124,7 +125,7 @@ def side_by_side(row: Row, folder: Path) -> Report:
 
 
 def cores(folder: Path, arguments: argparse.Namespace) -> Iterator[Report]:
-    for name in TIMED:
+    for name in arguments.rows or TIMED:
         row = ROWS[name].scaled(arguments.scale)
         runs = [solver(row, folder, ranks=count) for count in (1, 2)]
         runs.append(partial(side_by_side, row.scaled(0.5), folder))
@@ -143,7 +144,7 @@ def ranks(folder: Path, arguments: argparse.Namespace) -> Iterator[Report]:
     watch = {"enable": "2", "enable_output": "3", "filename": str(folder / "sent")}
     settings = {f"OMPI_MCA_pml_monitoring_{name}": value for name, value in watch.items()}
     settings |= {"OMPI_MCA_pml": "ob1,monitoring", "OMPI_MCA_mpi_yield_when_idle": "1"}
-    for name in arguments.rows:
+    for name in arguments.rows or COUNTED:
         row = ROWS[name.removesuffix("-stored")]
         for count in (1, 8, 27, 64) if row.dim == 3 else (1, 4, 16, 64):
             (folder / "case.toml").write_text(sides.case_text(row.scaled(0.04 * count)))
@@ -181,8 +182,7 @@ def main() -> None:
     # A first run may have to compile kernels.
     parser.add_argument("--repeat", type=int, default=2, help="keep the fastest of this many runs")
     parser.add_argument("--scale", type=float, default=1, help="cores: this times the unknowns")
-    weak = ["poisson-3d-p2", "poisson-3d-p2-stored", "elasticity-2d", "elasticity-3d", "plate"]
-    parser.add_argument("--rows", nargs="+", default=weak, help="ranks: rows of the benchmark")
+    parser.add_argument("--rows", nargs="+", help="cores and ranks: rows of the benchmark")
     arguments = parser.parse_args()
     for name in arguments.tasks:
         with tempfile.TemporaryDirectory() as folder:
