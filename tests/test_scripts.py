@@ -70,7 +70,7 @@ def checkout(tmp_path_factory):
 
 def environment(**settings):
     """The caller's variables, less those that the scripts under test must set themselves."""
-    theirs = ("OMPI_", "PMIX_", "PRTE_", "PYTEST_", "QOPT_TEST_", "MPIEXEC")
+    theirs = ("OMPI_", "PMIX_", "PRTE_", "PYTEST_", "QOPT_TEST_", "MPIEXEC", "EVENT_")
     kept = {name: value for name, value in os.environ.items() if not name.startswith(theirs)}
     return kept | {"QOPT_PYTHON": sys.executable} | settings
 
@@ -132,6 +132,15 @@ def test_sigterm_ends_every_rank(checkout):
         job.send_signal(signal.SIGTERM)
         assert job.wait(timeout=60) != 0
     assert not any(map(is_running, pids))
+
+
+@pytest.mark.parametrize(("program", "setting"), [("orterun", "1"), ("mpirun", "unset")])
+def test_epoll_is_turned_off_for_open_mpi_4_alone(checkout, tmp_path, program, setting):
+    (tmp_path / program).write_text('#!/bin/sh\necho "${EVENT_NOEPOLL-unset}"\n')
+    (tmp_path / program).chmod(0o755)
+    (tmp_path / "mpiexec").symlink_to(program)
+    done = call(checkout / "scripts/run", "-n", "2", QOPT_MPIEXEC=str(tmp_path / "mpiexec"))
+    assert (done.stdout, done.stderr) == (f"{setting}\n", "")
 
 
 def test_an_active_environment_is_used_and_nothing_installed(checkout, tmp_path):

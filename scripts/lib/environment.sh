@@ -157,7 +157,8 @@ prepare_launch() {
     # No banner after the program's own message.
     default OMPI_MCA_orte_execute_quiet=1 PRTE_MCA_prte_execute_quiet=1
     # With epoll, Open MPI 4's launcher now and then warns of a bad file descriptor as it ends.
-    default EVENT_NOEPOLL=1
+    # Open MPI 5, which has no orterun, does not start without epoll.
+    [[ $(readlink -f "$(command -v "$MPIEXEC")") != */orterun ]] || default EVENT_NOEPOLL=1
     # A batch system knows the hosts, the network and the cores better.
     [[ -z ${SLURM_JOB_ID:-}${PBS_JOBID:-}${LSB_JOBID:-}${PE_HOSTFILE:-} ]] || return 0
     default OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
