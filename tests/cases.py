@@ -1,5 +1,6 @@
 """Running cases in tests, also on meshes that are in memory."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,14 @@ COMM = MPI.COMM_WORLD
 ROOT = Path(__file__).resolve().parents[1]
 HELD = [{"on": "all", "type": "dirichlet"}]
 UNIT_LOAD = [{"type": "volume", "value": 1}]
+
+
+def without_launcher_notice(output):
+    """Open MPI 5's launcher adds a framed notice to a failed job, and cannot be told not to."""
+    name, version = MPI.get_vendor()
+    if name != "Open MPI" or version < (5,):
+        return output
+    return re.sub(r"(?ms)^-{70,}\n(prterun detected|MPI_ABORT was).*?^-{70,}\n", "", output)
 
 
 def poisson(**keys):

@@ -9,8 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
-
-ROOT = Path(__file__).resolve().parents[1]
+from cases import ROOT, without_launcher_notice
 
 PROGRAM = """
 import json, os, signal, sys, time
@@ -102,7 +101,8 @@ def test_run_keeps_arguments_folder_and_cores_through_a_link(checkout, tmp_path,
 @pytest.mark.parametrize("ranks", ["1", "3"])
 def test_run_passes_the_status_on_and_adds_no_banner(checkout, ranks):
     done = call(checkout / "scripts/run", "-n", ranks, "refuse")
-    assert (done.returncode, done.stdout, done.stderr) == (2, "", "bad input\n")
+    assert (done.returncode, done.stdout) == (2, "")
+    assert without_launcher_notice(done.stderr) == "bad input\n"
 
 
 @pytest.mark.parametrize("args", [["-n"], ["-n", "0"], ["-n", "-1"], ["-n", "a.toml"], ["-n2.5"]])

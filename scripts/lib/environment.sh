@@ -154,7 +154,7 @@ prepare_launch() {
     fi
     export MPIEXEC PYTHONPATH=$ROOT${PYTHONPATH:+:$PYTHONPATH}
     default OMP_NUM_THREADS=1 OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
-    # No banner after the program's own message.
+    # No banner after the program's own message. Open MPI 5.0 prints it all the same.
     default OMPI_MCA_orte_execute_quiet=1 PRTE_MCA_prte_execute_quiet=1
     # With epoll, Open MPI 4's launcher now and then warns of a bad file descriptor as it ends.
     # Open MPI 5, which has no orterun, does not start without epoll.

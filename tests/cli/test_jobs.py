@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from cases import without_launcher_notice
 
 import qopt_mpi
 
@@ -35,9 +36,8 @@ def ranks_of(job):
 def test_a_fault_in_one_corner_ends_the_job_with_one_line(shell):
     status, output = shell.launch(3, "case.toml", "--set", "load.0.value=sqrt(1.9 - x - y)")
     assert status == 2
-    assert [line[:30] for line in output.splitlines() if line[0] != "["] == [
-        "qopt-mpi: error: load[0].value"
-    ]
+    lines = without_launcher_notice(output).splitlines()
+    assert [line[:30] for line in lines if line[:1] != "["] == ["qopt-mpi: error: load[0].value"]
 
 
 def test_petsc_s_options_win(shell):
