@@ -30,11 +30,16 @@ def parse_arguments() -> argparse.Namespace:
     add("--repeat", type=int, default=1, help="keep the fastest of this many runs")
     add("--scale", type=float, default=1.0, help="this share of each row's unknowns")
     add("--all-solvers", action="store_true", help="try each peer's every solver, keep the fastest")
+    add("--dolfinx", type=Path, metavar="PREFIX", help="a conda environment with DOLFINx 0.11")
     add("--json", type=Path, metavar="FILE", help="write the figures, after each row")
     parser.set_defaults(rows=list(ROWS), peers=list(CANDIDATES))
     arguments = parser.parse_args()
     if min(arguments.ranks, arguments.repeat, arguments.scale) <= 0:
         parser.error("--ranks, --repeat and --scale must be positive")
+    if arguments.dolfinx:
+        arguments.dolfinx = arguments.dolfinx.resolve()
+        if not (arguments.dolfinx / "bin/python").exists():
+            parser.error(f"--dolfinx: {arguments.dolfinx} has no bin/python")
     return arguments
 
 
@@ -70,8 +75,9 @@ def measure(row: Row, arguments: argparse.Namespace, folder: Path) -> Report:
     ranks = arguments.ranks
     runs = {("qopt_mpi", "auto"): partial(sides.run_ours, row, "auto", ranks, folder)}
     for peer in (peer for peer in arguments.peers if getattr(row, peer)):
+        prefix = arguments.dolfinx if peer == "dolfinx" else None
         for solver in solvers_to_try(peer, row, ranks, arguments.all_solvers):
-            runs[peer, solver] = partial(sides.run_peer, peer, row, solver, ranks, folder)
+            runs[peer, solver] = partial(sides.run_peer, peer, row, solver, ranks, folder, prefix)
     best = fastest(row.name, runs, arguments.repeat)
     ours, peers = best.pop("qopt_mpi"), {}
     classical = sides.run_ours(row, "none", ranks, folder) if best else {}

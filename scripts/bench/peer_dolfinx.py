@@ -1,9 +1,10 @@
-"""The classical methods in DOLFINx 0.5 (Debian 12's python3-dolfinx)."""
+"""The classical methods in DOLFINx 0.5 (Debian 12's python3-dolfinx) or 0.11."""
 
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -18,6 +19,13 @@ from bench.solvers import petsc_options
 
 COMM = MPI.COMM_WORLD
 JIT = {"cffi_extra_compile_args": ["-O3", "-march=native"]}
+OLD = dolfinx.__version__.startswith("0.5.")
+
+
+def function_space(domain: mesh.Mesh, family: str, degree: int, vector: bool = False) -> Any:
+    if OLD:
+        return (fem.VectorFunctionSpace if vector else fem.FunctionSpace)(domain, (family, degree))
+    return fem.functionspace(domain, (family, degree, (domain.topology.dim,) if vector else None))
 
 
 def make_mesh(row: Row, folder: Path) -> mesh.Mesh:
@@ -28,12 +36,18 @@ def make_mesh(row: Row, folder: Path) -> mesh.Mesh:
     if COMM.rank == 0:
         with np.load(folder / "cube.npz") as arrays:
             points, cells = arrays["points"], arrays["cells"]
-    domain = ufl.Mesh(ufl.VectorElement("Lagrange", ufl.tetrahedron, 1))
-    return mesh.create_mesh(COMM, cells, points, domain)
+    if OLD:
+        domain = ufl.Mesh(ufl.VectorElement("Lagrange", ufl.tetrahedron, 1))
+        return mesh.create_mesh(COMM, cells, points, domain)
+    from basix.ufl import element  # 0.5 lacks it
+
+    domain = ufl.Mesh(element("Lagrange", "tetrahedron", 1, shape=(3,)))
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    return mesh.create_mesh(COMM, cells, domain, points, partitioner)
 
 
 def face_diameter(domain: mesh.Mesh) -> Any:
-    """This release computes MaxFacetEdgeLength wrongly in 3D, so take the edges themselves."""
+    """DOLFINx 0.5 computes MaxFacetEdgeLength wrongly in 3D, so take the edges themselves."""
     if domain.topology.dim == 2:
         return ufl.FacetArea(domain)
     jacobian = ufl.classes.FacetJacobian(domain)
@@ -42,7 +56,7 @@ def face_diameter(domain: mesh.Mesh) -> Any:
 
 
 def poisson(row: Row, domain: mesh.Mesh, weight: Any, load: Any) -> tuple[Any, Any, Any]:
-    space = fem.FunctionSpace(domain, ("DG", row.degree))
+    space = function_space(domain, "DG", row.degree)
     u, v, n = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.FacetNormal(domain)
     form = inner(grad(u), grad(v)) * dx
     form += (
@@ -55,7 +69,7 @@ def poisson(row: Row, domain: mesh.Mesh, weight: Any, load: Any) -> tuple[Any, A
 
 
 def elasticity(row: Row, domain: mesh.Mesh, weight: Any, load: Any) -> tuple[Any, Any, Any]:
-    space = fem.VectorFunctionSpace(domain, ("CR", 1))
+    space = function_space(domain, "CR", 1, vector=True)
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     form = 2 * inner(ufl.sym(grad(u)), ufl.sym(grad(v))) * dx
     form += row.lame_lambda * ufl.div(u) * ufl.div(v) * dx
@@ -65,7 +79,7 @@ def elasticity(row: Row, domain: mesh.Mesh, weight: Any, load: Any) -> tuple[Any
 
 
 def plate(row: Row, domain: mesh.Mesh, weight: Any, load: Any) -> tuple[Any, Any, Any]:
-    space = fem.FunctionSpace(domain, ("Lagrange", row.degree))
+    space = function_space(domain, "Lagrange", row.degree)
     u, v, n = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.FacetNormal(domain)
     u_n, v_n = dot(grad(u), n), dot(grad(v), n)
     u_nn, v_nn = dot(grad(grad(u)) * n, n), dot(grad(grad(v)) * n, n)
@@ -102,7 +116,8 @@ def solve(row: Row, solver: str, folder: Path) -> Report | None:
     x = ufl.SpatialCoordinate(domain)
     weight = row.penalty / face_diameter(domain)
     space, *forms = FORMS[row.problem](row, domain, weight, 1 + x[0] * x[1])
-    form, load = (fem.form(each, jit_params=JIT) for each in forms)
+    jit = {"jit_params" if OLD else "jit_options": JIT}
+    form, load = (fem.form(each, **jit) for each in forms)
     held = [] if row.problem == "poisson" else [held_boundary(space)]
 
     matrix = petsc.assemble_matrix(form, bcs=held)

@@ -48,8 +48,8 @@ def execute(command: list[Any], folder: Path, **settings: str) -> None:
         raise RunFailed(f"status {done.returncode}: {done.stdout.strip()[-500:]}")
 
 
-def launcher(ranks: int) -> list[Any]:
-    return [os.environ["MPIEXEC"], "-n", ranks] if ranks > 1 else []
+def launcher(ranks: int, mpiexec: Path | None = None) -> list[Any]:
+    return [mpiexec or os.environ["MPIEXEC"], "-n", ranks] if ranks > 1 else []
 
 
 def prepare(row: Row, folder: Path) -> None:
@@ -104,12 +104,19 @@ def run_ours(row: Row, smoother: str, ranks: int, folder: Path) -> Report:
     }
 
 
-def run_peer(peer: str, row: Row, solver: str, ranks: int, folder: Path) -> Report:
-    python = install(peer)
+def run_peer(
+    peer: str, row: Row, solver: str, ranks: int, folder: Path, prefix: Path | None = None
+) -> Report:
+    """`prefix` is an environment that holds the peer, with its own Python, MPI and compiler."""
+    python = prefix / "bin/python" if prefix else install(peer)
+    path = f"{Path(python).parent}{os.pathsep}{os.environ['PATH']}"
     command = [python, "-m", f"bench.peer_{peer}", json.dumps(asdict(row)), solver, folder]
     if peer == "ngsolve":
-        path = f"{Path(python).parent}{os.pathsep}{os.environ['PATH']}"
         execute(command, folder, NGS_NUM_THREADS=str(ranks), PATH=path)
+    elif prefix:
+        # Our launcher's setting would stop the environment's Open MPI 5.
+        launch = ["env", "-u", "EVENT_NOEPOLL", *launcher(ranks, prefix / "bin/mpiexec")]
+        execute(launch + command, folder, PATH=path)
     else:
         execute(launcher(ranks) + command, folder)
     return {"solver": solver} | json.loads((folder / "report.json").read_text())

@@ -11,6 +11,9 @@ CANDIDATES = {
 def solvers_to_try(peer: str, row: Row, ranks: int, every: bool) -> list[str]:
     """All candidates, or the row's own."""
     names = CANDIDATES[peer] if every else [getattr(row, peer)]
+    if "hypre" in names:
+        # Where plain coarsening wins it is by little, and not with every release of hypre.
+        names = [*names, "hypre-aggressive"]
     if ranks > 1:
         # CHOLMOD is serial. Plain sweeps can diverge across ranks, and l1 sweeps cannot.
         names = ["mumps-amf" if name == "cholmod" else name for name in names]
