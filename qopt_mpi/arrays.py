@@ -68,3 +68,16 @@ def expand_ranges(starts: IntArray, counts: IntArray) -> IntArray:
     """Concatenate range(start, start + count) for all pairs."""
     ends = np.cumsum(counts)
     return np.repeat(starts - (ends - counts), counts) + np.arange(int(counts.sum()))
+
+
+def apply_to_rows(matrix: FloatArray, rows: FloatArray) -> FloatArray:
+    """Multiply the last axis by a matrix, as one matrix product."""
+    product = rows.reshape(-1, rows.shape[-1]) @ matrix.T
+    return product.reshape(*rows.shape[:-1], len(matrix))
+
+
+def sum_by_label(labels: IntArray, values: FloatArray, count: int) -> FloatArray:
+    """Add up values (n, c, m) with the labels (n, m); shape (count, c)."""
+    flat = labels.ravel()
+    sums = [np.bincount(flat, values[:, c].ravel(), count) for c in range(values.shape[1])]
+    return np.stack(sums, axis=1).astype(float, copy=False)

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from qopt_mpi.parallel import compiler
+from qopt_mpi.jit import compiler
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ from qopt_mpi.case.table import Table, plain_data
 from qopt_mpi.case.text import read_tables
 from qopt_mpi.errors import InputError
 from qopt_mpi.formula import Scope
-from qopt_mpi.formula.wording import described
+from qopt_mpi.wording import described
 
 _KEYS = (
     *("title", "problem", "parameters", "mesh", "material", "method"),

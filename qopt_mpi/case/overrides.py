@@ -7,7 +7,7 @@ from typing import Any
 from qopt_mpi.case.table import plain_data
 from qopt_mpi.case.text import parse_toml
 from qopt_mpi.errors import InputError
-from qopt_mpi.formula.wording import described, shortened
+from qopt_mpi.wording import described, shortened
 
 _PART = re.compile(r"""\.(?:"([^"]*)"|'([^']*)'|([^."'\[\]=]+))|\[([0-9]+)\]""")
 _ENTRY_LISTS = ("load", "boundary")

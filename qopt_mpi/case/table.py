@@ -13,7 +13,7 @@ from qopt_mpi.case.model import Tags
 from qopt_mpi.case.text import BACKSLASHES
 from qopt_mpi.errors import InputError
 from qopt_mpi.formula import Scope, Value
-from qopt_mpi.formula.wording import DECIMAL_COMMA, described, shortened, suggestion
+from qopt_mpi.wording import DECIMAL_COMMA, described, shortened, suggestion
 
 MAX_DEPTH = 10
 _NO_ADVICE: Mapping[str, str] = {}

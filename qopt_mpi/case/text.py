@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from qopt_mpi.errors import InputError
-from qopt_mpi.formula.wording import DECIMAL_COMMA, shortened
+from qopt_mpi.wording import DECIMAL_COMMA, shortened
 
 if sys.version_info >= (3, 11):
     import tomllib

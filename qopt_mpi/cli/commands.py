@@ -19,11 +19,11 @@ from qopt_mpi.driver.inspect import inspect_mesh
 from qopt_mpi.driver.paths import check_case_outputs, check_outputs, mesh_inputs
 from qopt_mpi.driver.run import dry_run, solve
 from qopt_mpi.driver.study import Report, study
+from qopt_mpi.files.atomic import is_stream, replacing
 from qopt_mpi.output.convergence import plot_convergence
 from qopt_mpi.output.figure import new_figure
 from qopt_mpi.parallel import on_root
 from qopt_mpi.parallel.communicator import private
-from qopt_mpi.parallel.files import is_stream, replacing
 
 # A command gives its report, if it has one, and the text to print.
 Command = Callable[[Namespace, MPI.Comm, Progress], tuple[Report, str]]

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from qopt_mpi import __version__
 from qopt_mpi.cli.launcher import launcher, launcher_mismatch
 from qopt_mpi.cli.summary import aligned
-from qopt_mpi.parallel.compiler import compiler
+from qopt_mpi.jit.compiler import compiler
 
 
 def examine(comm: MPI.Comm) -> dict[str, Any]:

@@ -6,8 +6,8 @@ from pathlib import Path
 from qopt_mpi.case import read_case
 from qopt_mpi.driver.paths import case_inputs
 from qopt_mpi.errors import InputError
-from qopt_mpi.formula.wording import suggestion
-from qopt_mpi.parallel.files import check_writable, replacing
+from qopt_mpi.files.atomic import check_writable, replacing
+from qopt_mpi.wording import suggestion
 
 FIRST = "cable"
 

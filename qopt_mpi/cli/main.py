@@ -14,7 +14,7 @@ from mpi4py import MPI
 from qopt_mpi.cli.arguments import parse
 from qopt_mpi.cli.launcher import launched_rank, launcher_mismatch
 from qopt_mpi.errors import InputError, QoptError
-from qopt_mpi.parallel.files import remove_temporaries
+from qopt_mpi.files.atomic import remove_temporaries
 
 _GRACE_SECONDS = 5.0
 

@@ -9,16 +9,17 @@ from typing import Any
 
 from mpi4py import MPI
 
+from qopt_mpi.analysis import grams
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.case import SolverSpec
 from qopt_mpi.driver.run import CaseLike, as_case, open_mesh
 from qopt_mpi.driver.solution import describe, make_method
 from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.errors import InputError
-from qopt_mpi.methods import grams
-from qopt_mpi.methods.method import Method
-from qopt_mpi.methods.system import Scope, System
+from qopt_mpi.linalg.scope import PetscScope
+from qopt_mpi.linalg.system import System
 from qopt_mpi.parallel.communicator import private
+from qopt_mpi.problems.base import Problem
 from qopt_mpi.solvers import Solver
 from qopt_mpi.solvers.lanczos import Operator, extreme_eigenvalue
 
@@ -41,7 +42,7 @@ def constants(case: CaseLike, comm: MPI.Comm | None = None) -> dict[str, Any]:
         method = make_method(case, mesh)
     if not method.space.global_size:
         raise InputError("the boundary conditions leave no unknowns on this mesh; refine it")
-    with watch.phase("solve"), Scope() as scope:
+    with watch.phase("solve"), PetscScope() as scope:
         values = _Pencils(method, case.solver, scope, watch).constants()
     notes = [*source.notes, *method.notes]
     if not method.smoother.conserves_moments:
@@ -50,7 +51,9 @@ def constants(case: CaseLike, comm: MPI.Comm | None = None) -> dict[str, Any]:
 
 
 class _Pencils:
-    def __init__(self, method: Method, spec: SolverSpec, scope: Scope, watch: Stopwatch) -> None:
+    def __init__(
+        self, method: Problem, spec: SolverSpec, scope: PetscScope, watch: Stopwatch
+    ) -> None:
         self.method, self.spec, self.scope, self.watch = method, spec, scope, watch
         self.start = grams.noise(method)
 

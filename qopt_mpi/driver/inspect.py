@@ -10,7 +10,7 @@ from qopt_mpi.case import MeshSpec
 from qopt_mpi.driver.meshes import MeshSource
 from qopt_mpi.mesh.geometry import quality
 from qopt_mpi.mesh.nodes import connected_parts
-from qopt_mpi.mesh.store import write_mesh
+from qopt_mpi.mesh.store.mesh_file import write_mesh
 from qopt_mpi.parallel import global_max, global_min, global_sum
 
 
@@ -18,8 +18,8 @@ def inspect_mesh(comm: MPI.Comm, spec: MeshSpec, target: Path | None) -> dict[st
     """Describe a mesh, and store it in our own format if there is a `target`. Collective."""
     source = MeshSource.open(comm, spec)
     mesh = source.build(spec.refine)
-    shapes = quality(mesh.dim, mesh.volumes, mesh.diameters)[mesh.owned]
-    sizes = mesh.volumes if mesh.dim == 1 else mesh.diameters.max(axis=1)
+    shapes = quality(mesh.dim, mesh.volumes, mesh.face_diameters)[mesh.owned]
+    sizes = mesh.volumes if mesh.dim == 1 else mesh.face_diameters.max(axis=1)
     lower, upper = mesh.bounds()
     description = mesh.describe() | {
         "parts": len(connected_parts(mesh)[1]),

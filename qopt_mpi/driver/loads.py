@@ -6,9 +6,10 @@ import numpy as np
 
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.case import Case, LoadSpec
-from qopt_mpi.driver.setting import select_cells, select_faces
+from qopt_mpi.driver.selection import select_cells, select_faces
+from qopt_mpi.fem.form import Form
+from qopt_mpi.fem.quadrature import Batch, face_pieces
 from qopt_mpi.formula import Value
-from qopt_mpi.loads.batches import Batch, face_pieces
 from qopt_mpi.loads.functionals import (
     CellLoad,
     Density,
@@ -19,11 +20,10 @@ from qopt_mpi.loads.functionals import (
     along,
     pressure,
 )
-from qopt_mpi.mesh.lines import cut_segments
 from qopt_mpi.mesh.readers import read_stl
-from qopt_mpi.mesh.search import locate
-from qopt_mpi.mesh.surfaces import cut_triangles
-from qopt_mpi.methods.form import Form
+from qopt_mpi.mesh.search.lines import cut_segments
+from qopt_mpi.mesh.search.points import locate
+from qopt_mpi.mesh.search.surfaces import cut_triangles
 from qopt_mpi.parallel import on_root, together
 
 # Equispaced interpolation of higher degree loses digits that Gauss rules keep.

@@ -11,7 +11,7 @@ from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.mesh.distribute import distribute_file
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.refine import refine
-from qopt_mpi.mesh.store import is_stored_mesh, read_stored_mesh, stored_size
+from qopt_mpi.mesh.store.mesh_file import is_stored_mesh, read_stored_mesh, stored_size
 from qopt_mpi.parallel import on_root
 
 

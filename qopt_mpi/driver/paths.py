@@ -8,9 +8,9 @@ from mpi4py import MPI
 
 from qopt_mpi.case import Case
 from qopt_mpi.errors import InputError
+from qopt_mpi.files.atomic import check_writable
 from qopt_mpi.mesh.readers import FORMATS, input_files
 from qopt_mpi.parallel import on_root
-from qopt_mpi.parallel.files import check_writable
 
 # A slip on the command line must not put a report in place of a case or a mesh.
 _KINDS = {

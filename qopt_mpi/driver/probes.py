@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from qopt_mpi.arrays import FloatArray, chunks
-from qopt_mpi.fields import Sampled
+from qopt_mpi.fem.fields import Sampled
 from qopt_mpi.mesh.mesh import Mesh
-from qopt_mpi.mesh.pieces import Pieces
+from qopt_mpi.mesh.search.pieces import Pieces
 from qopt_mpi.parallel import global_sum
 
 

@@ -1,8 +1,8 @@
 """The table of problems: the method for each value of the key `problem`."""
 
-from qopt_mpi.methods.elasticity import Elasticity
-from qopt_mpi.methods.method import Method
-from qopt_mpi.methods.plate import Plate
-from qopt_mpi.methods.poisson import Poisson
+from qopt_mpi.problems.base import Problem
+from qopt_mpi.problems.elasticity import Elasticity
+from qopt_mpi.problems.plate import Plate
+from qopt_mpi.problems.poisson import Poisson
 
-METHODS: dict[str, type[Method]] = {"poisson": Poisson, "elasticity": Elasticity, "plate": Plate}
+METHODS: dict[str, type[Problem]] = {"poisson": Poisson, "elasticity": Elasticity, "plate": Plate}

@@ -13,8 +13,8 @@ from numpy.typing import ArrayLike
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.driver.probes import sample
 from qopt_mpi.errors import InputError
-from qopt_mpi.fields import Field
-from qopt_mpi.mesh.search import locate
+from qopt_mpi.fem.fields import Field
+from qopt_mpi.mesh.search.points import locate
 from qopt_mpi.output.result import read_result
 from qopt_mpi.parallel import together
 from qopt_mpi.parallel.communicator import private

@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from qopt_mpi.analysis.correction import solve_accurately
+from qopt_mpi.analysis.errors import Accuracy
 from qopt_mpi.case import Case
-from qopt_mpi.driver.balance import balance_report
-from qopt_mpi.driver.correction import solve_accurately
 from qopt_mpi.driver.loads import exact_derivatives, make_loads
 from qopt_mpi.driver.probes import sample
 from qopt_mpi.driver.problems import METHODS
-from qopt_mpi.driver.setting import make_setting
+from qopt_mpi.driver.report import balance_report
+from qopt_mpi.driver.selection import make_setting
 from qopt_mpi.driver.stopwatch import Stopwatch
-from qopt_mpi.fields import Field, Moments
+from qopt_mpi.fem.fields import Field, Functional
+from qopt_mpi.fem.form import Form
 from qopt_mpi.mesh.mesh import Mesh
-from qopt_mpi.mesh.search import locate
-from qopt_mpi.methods.accuracy import Accuracy
-from qopt_mpi.methods.form import Form
-from qopt_mpi.methods.method import Method, Outputs
+from qopt_mpi.mesh.search.points import locate
 from qopt_mpi.output.result import write_result
 from qopt_mpi.parallel import global_sum
+from qopt_mpi.problems.base import Outputs, Problem
 from qopt_mpi.solvers import Solver
 
 _BROKEN_DERIVATIVES = (
@@ -33,7 +33,7 @@ _BROKEN_DERIVATIVES = (
 )
 
 
-def make_method(case: Case, mesh: Mesh) -> Method:
+def make_method(case: Case, mesh: Mesh) -> Problem:
     """The discrete problem of a case whose values have their shapes."""
     return METHODS[case.problem](make_setting(case, mesh))
 
@@ -49,18 +49,18 @@ class Discretised:
             self.probes = locate(mesh, case.output.probes, "output.probes")
         with watch.phase("load", "integrating the loads"):
             self.loads = make_loads(case, method.form)
-            moments = Moments.zero(mesh, method.smoother.basis, method.form.components)
+            moments = Functional.zero(mesh, method.smoother.basis, method.form.components)
             for _, load in self.loads:
                 load.add_to(moments)
-            imbalance = method.kernel.balance(moments)
+            imbalance = method.null_space.balance(moments)
             self.right_side = method.right_side(moments)
         # They are large, and only reactions need them again.
         self.moments = moments if method.supports else None
         self.notes = list(method.notes)
         if method.smoother_name == "none" and {"flux", "exact"} & {s.type for s in case.loads}:
             self.notes.append(_BROKEN_DERIVATIVES)
-        if floating := np.count_nonzero(method.kernel.counts):
-            parts = len(method.kernel.counts)
+        if floating := np.count_nonzero(method.null_space.counts):
+            parts = len(method.null_space.counts)
             self.notes.append(
                 f"{floating} of {parts} connected part(s) can move freely; the solution given "
                 "has no mean free motion"
@@ -172,7 +172,7 @@ class Solution:
         return errors
 
 
-def describe(case: Case, method: Method) -> dict[str, Any]:
+def describe(case: Case, method: Problem) -> dict[str, Any]:
     """The head of every report."""
     spec = case.method
     return {

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from qopt_mpi.formula.graph import FormulaError, Graph
 from qopt_mpi.formula.operations import COMPARISONS, UNARY
 from qopt_mpi.formula.tokens import Token, error_at
-from qopt_mpi.formula.wording import DECIMAL_COMMA, shortened, suggestion
+from qopt_mpi.wording import DECIMAL_COMMA, shortened, suggestion
 
 MAX_NESTING = 1000
 

@@ -15,7 +15,7 @@ from qopt_mpi.formula.parser import parse
 from qopt_mpi.formula.program import Program
 from qopt_mpi.formula.tokens import NAME, WORDS, tokenize
 from qopt_mpi.formula.value import Value
-from qopt_mpi.formula.wording import described, shortened
+from qopt_mpi.wording import described, shortened
 
 
 @contextmanager

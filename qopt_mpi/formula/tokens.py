@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from qopt_mpi.formula.graph import FormulaError
-from qopt_mpi.formula.wording import shortened
+from qopt_mpi.wording import shortened
 
 MAX_LENGTH = 100_000
 NAME = r"[^\W\d²³][^\W²³]*"

@@ -8,13 +8,13 @@ from typing import Protocol
 import numpy as np
 
 from qopt_mpi.arrays import FloatArray, IntArray
-from qopt_mpi.fields import Moments
-from qopt_mpi.loads.adaptive import adapt
-from qopt_mpi.loads.batches import Batch, cell_batches, piece_batches, rule_batches
+from qopt_mpi.fem.fields import Functional
+from qopt_mpi.fem.quadrature import Batch, cell_batches, piece_batches, rule_batches
+from qopt_mpi.fem.subdivision import subdivided_rule
+from qopt_mpi.jit.compiler import Compiled, compiled
 from qopt_mpi.mesh.mesh import Mesh
-from qopt_mpi.mesh.pieces import Pieces
+from qopt_mpi.mesh.search.pieces import Pieces
 from qopt_mpi.parallel import global_sum, together
-from qopt_mpi.parallel.compiler import Compiled, compiled
 from qopt_mpi.reference import Basis, Rule, lagrange, simplex_rule
 
 # Values (component, *directions, q, n) in a batch, given its coordinates (dim, q, n).
@@ -24,12 +24,12 @@ Density = Callable[[Batch, FloatArray], FloatArray]
 class Load(Protocol):
     """A functional on piecewise polynomials."""
 
-    def add_to(self, moments: Moments) -> None:
+    def add_to(self, moments: Functional) -> None:
         """Add its values on the basis functions of the owned cells. Collective."""
 
 
 def integrate(
-    moments: Moments, batches: Iterable[Batch], density: Density, library: Compiled | None = None
+    moments: Functional, batches: Iterable[Batch], density: Density, library: Compiled | None = None
 ) -> None:
     """Add ∫ density : D^k v, with k given by the density's shape. Collective.
 
@@ -58,7 +58,7 @@ class CellLoad:
     degree: int
     cells: IntArray | None = None
 
-    def add_to(self, moments: Moments) -> None:
+    def add_to(self, moments: Functional) -> None:
         degree = self.degree + moments.basis.degree - self.order
         batches = cell_batches(moments.mesh, moments.basis, degree, self.cells)
         integrate(moments, batches, self.density)
@@ -72,7 +72,7 @@ class PolynomialLoad:
     degree: int
     cells: IntArray | None = None
 
-    def add_to(self, moments: Moments) -> None:
+    def add_to(self, moments: Functional) -> None:
         mesh, data = moments.mesh, lagrange(moments.mesh.dim, self.degree)
         with together(mesh.comm):
             for batch in rule_batches(mesh, Rule(data.nodes, data.mass.sum(axis=0)), self.cells):
@@ -88,7 +88,7 @@ class SingularLoad:
     order: int
     degree: int
 
-    def add_to(self, moments: Moments) -> None:
+    def add_to(self, moments: Functional) -> None:
         mesh, basis = moments.mesh, moments.basis
 
         def square(batch: Batch) -> FloatArray:
@@ -96,7 +96,7 @@ class SingularLoad:
             return (values.reshape(-1, *batch.weights.shape) ** 2).sum(axis=0)
 
         degree = self.degree + max(self.degree + 2, basis.degree - self.order)
-        integrate(moments, adapt(mesh, basis, degree, square), self.density)
+        integrate(moments, subdivided_rule(mesh, basis, degree, square), self.density)
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class PieceLoad:
     degree: int
     pieces: Pieces
 
-    def add_to(self, moments: Moments) -> None:
+    def add_to(self, moments: Functional) -> None:
         basis, comm, library = moments.basis, moments.mesh.comm, None
         if not basis.split:
             sizes = {"DIM": basis.dim, "DEGREE": basis.degree, "N": basis.size}

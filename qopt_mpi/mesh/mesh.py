@@ -59,13 +59,13 @@ class Mesh:
         self.library = topology_kernel(comm, self.n_sides, self.dim, self.n_local)
         self.opposite, crowded = match_sides(self.cells.vertices, self.library)
         self.gradients, self.volumes = gradients_and_volumes(self.corners)
-        self.diameters = face_diameters(self.corners)
+        self.face_diameters = face_diameters(self.corners)
         with together(comm):
             self._check(crowded)
         self.boundary: BoolArray = self.halo.extend(self.opposite < 0)
         if self.dim == 1:
-            shorter = np.minimum(self.diameters, self.across(self.volumes))
-            self.diameters = self.halo.extend(shorter)
+            shorter = np.minimum(self.face_diameters, self.across(self.volumes))
+            self.face_diameters = self.halo.extend(shorter)
 
     @cached_property
     def neighbours(self) -> IntArray:
@@ -92,7 +92,7 @@ class Mesh:
         inward = take(self.gradients[:, face].T, cells, 1)
         return -inward / np.sqrt((inward**2).sum(axis=0))
 
-    def jacobians(self, cells: Selection) -> FloatArray:
+    def inverse_jacobians(self, cells: Selection) -> FloatArray:
         """∂λ_k/∂x_j for k = 1 ... dim, shape (dim, dim, n)."""
         return take(self.gradients.transpose(1, 2, 0)[1:], cells, 2)
 
@@ -146,7 +146,7 @@ class Mesh:
             centre = format_point(self.corners[cell].mean(axis=0))
             return f"cell {self.ids[cell] + 1} (counted in the file's order, centre {centre})"
 
-        flat = np.flatnonzero(quality(self.dim, self.volumes, self.diameters) < _FLAT)
+        flat = np.flatnonzero(quality(self.dim, self.volumes, self.face_diameters) < _FLAT)
         if len(flat):
             raise InputError(f"mesh: {name(flat)} has zero volume; remove it or mesh again")
         twins = (self.neighbours[:, 0] == self.neighbours[:, 1]) & (self.opposite[:, 0] >= 0)

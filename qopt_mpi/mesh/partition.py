@@ -31,7 +31,7 @@ def graph_partition(cells: Cells, parts: int) -> IntArray:
     return np.asarray(pymetis.part_graph(parts, adjacency)[1], np.int64)
 
 
-def bisection_partition(comm: MPI.Comm, cells: Cells) -> IntArray:
+def rcb_partition(comm: MPI.Comm, cells: Cells) -> IntArray:
     """The rank of each cell by recursive coordinate bisection, wherever they lie. Collective."""
     centres = cells.centres()
     first, stop = np.zeros(len(cells), np.int64), np.full(len(cells), comm.size)

@@ -6,7 +6,7 @@ from qopt_mpi.arrays import FloatArray, IntArray
 from qopt_mpi.mesh.cells import Cells
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import shared_nodes
-from qopt_mpi.mesh.partition import bisection_partition, migrate
+from qopt_mpi.mesh.partition import migrate, rcb_partition
 from qopt_mpi.parallel import global_max
 from qopt_mpi.reference import children, face_vertices, lattice
 
@@ -18,7 +18,7 @@ def refine(mesh: Mesh) -> Mesh:
     """Cut every cell into 2^dim, keeping tags; child k of cell c is c 2^dim + k. Collective."""
     cells = child_cells(mesh)
     if global_max(mesh.comm, mesh.n_owned) * mesh.comm.size > _IMBALANCE * mesh.n_global:
-        cells = migrate(mesh.comm, cells, bisection_partition(mesh.comm, cells))
+        cells = migrate(mesh.comm, cells, rcb_partition(mesh.comm, cells))
     return Mesh(mesh.comm, cells, mesh.cell_tags, mesh.face_tags)
 
 

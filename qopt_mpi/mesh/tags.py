@@ -8,7 +8,7 @@ import numpy as np
 
 from qopt_mpi.arrays import BoolArray, IntArray, compact
 from qopt_mpi.errors import InputError
-from qopt_mpi.formula.wording import suggestion
+from qopt_mpi.wording import suggestion
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from qopt_mpi.arrays import IntArray, compact, row_keys
-from qopt_mpi.parallel.compiler import Compiled, compiled
+from qopt_mpi.jit.compiler import Compiled, compiled
 from qopt_mpi.reference import face_vertices
 
 

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from qopt_mpi.errors import InputError
-from qopt_mpi.parallel.files import replacing
+from qopt_mpi.files.atomic import replacing
 
 DPI = 150
 

@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
-from qopt_mpi.fields import Sampled
+from qopt_mpi.fem.fields import Sampled
+from qopt_mpi.files.hdf5 import Layout, Writer
 from qopt_mpi.mesh.mesh import Mesh
-from qopt_mpi.mesh.rows import Column
+from qopt_mpi.mesh.store.columns import Column
 from qopt_mpi.output.lagrange import cell_type, mirrored, point_indices
 from qopt_mpi.parallel import global_sum, slab, together
-from qopt_mpi.parallel.hdf5 import Layout, Writer
 
 _MOST_MASKS = 32
 
@@ -75,7 +75,7 @@ def _negative(mesh: Mesh) -> BoolArray:
     """Which owned cells list their vertices in the negative sense."""
     negative = np.empty(mesh.n_owned, bool)
     for part in chunks(mesh.n_owned, mesh.dim**2):
-        rows = mesh.jacobians(part)
+        rows = mesh.inverse_jacobians(part)
         if mesh.dim == 3:
             determinant = (rows[0] * np.cross(rows[1], rows[2], axis=0)).sum(axis=0)
         elif mesh.dim == 2:

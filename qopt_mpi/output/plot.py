@@ -9,8 +9,8 @@ import numpy as np
 
 from qopt_mpi.arrays import FloatArray, IntArray
 from qopt_mpi.errors import InputError
-from qopt_mpi.mesh import archive
-from qopt_mpi.mesh.store import stored_size
+from qopt_mpi.mesh.store import archive
+from qopt_mpi.mesh.store.mesh_file import stored_size
 from qopt_mpi.output.figure import literal, new_figure, save
 from qopt_mpi.output.painting import OBLIQUE, Picture, paint
 from qopt_mpi.output.scene import Patches, Scene

@@ -9,14 +9,14 @@ from typing import Any
 from mpi4py import MPI
 
 from qopt_mpi.arrays import FloatArray
-from qopt_mpi.fields import Field, Sampled
-from qopt_mpi.mesh import archive
+from qopt_mpi.fem.fields import Field, Sampled
+from qopt_mpi.files.hdf5 import writing
 from qopt_mpi.mesh.mesh import Mesh
-from qopt_mpi.mesh.rows import Column, owned_rows, write_columns
-from qopt_mpi.mesh.store import mesh_columns, read_stored_mesh, stored_size
+from qopt_mpi.mesh.store import archive
+from qopt_mpi.mesh.store.columns import Column, owned_rows, write_columns
+from qopt_mpi.mesh.store.mesh_file import mesh_columns, read_stored_mesh, stored_size
 from qopt_mpi.output.grid import grid_columns, write_topology
 from qopt_mpi.parallel import on_root
-from qopt_mpi.parallel.hdf5 import writing
 from qopt_mpi.reference import lagrange
 
 __all__ = ["Sampled", "StoredResult", "read_result", "write_result"]

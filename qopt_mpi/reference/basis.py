@@ -106,3 +106,12 @@ def _cached(dim: int, degree: int, split: bool) -> Basis:
 def lagrange(dim: int, degree: int, split: bool = False) -> Basis:
     """The one basis with these properties, so that its tables are computed once."""
     return _cached(dim, degree, split)
+
+
+@cache
+def regular_stiffness(basis: Basis) -> FloatArray:
+    """The means of ∇φ_i · ∇φ_j on a regular simplex, where no vertex is special."""
+    points, weights = basis.rule(2 * basis.degree - 2)
+    table = basis.tabulate(points, 1)
+    metric = np.eye(basis.dim) - 1 / (basis.dim + 1)
+    return np.einsum("kqi,kl,q,lqj->ij", table, metric, weights, table, optimize=True)

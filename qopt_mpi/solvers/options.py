@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
-from qopt_mpi.methods.system import Options
+from qopt_mpi.linalg.system import Options
 
 
 def prefixed(prefix: str, options: Options) -> dict[str, str | int | float]:
@@ -50,3 +50,8 @@ def without(name: str) -> Iterator[None]:
     finally:
         if value is not None:
             database.setValue(name, value)
+
+
+def levels_need_entries() -> bool:
+    """Whether the user has options for the levels' smoothers, which only a stored matrix suits."""
+    return any(name.startswith("mg_levels_") for name in PETSc.Options().getAll())

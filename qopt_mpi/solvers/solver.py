@@ -11,13 +11,13 @@ from petsc4py import PETSc
 
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.errors import InputError, SolverError
-from qopt_mpi.methods.system import Hierarchy, Options, Scope, System
-from qopt_mpi.methods.two_level import Constraint, TwoLevel
+from qopt_mpi.linalg.scope import PetscScope
+from qopt_mpi.linalg.system import Constraint, Hierarchy, Options, System, TwoLevel
 from qopt_mpi.parallel import global_max, global_sum
-from qopt_mpi.solvers import recipes
+from qopt_mpi.solvers import krylov
+from qopt_mpi.solvers.eisenstat import EisenstatCycle
 from qopt_mpi.solvers.options import user_has
-from qopt_mpi.solvers.saddle import GMRES, Block, Factors, Saddle
-from qopt_mpi.solvers.sweeps import Sweeps
+from qopt_mpi.solvers.saddle_point import GMRES, Block, Factors, Saddle
 
 _LOG = logging.getLogger(__name__)
 _REASONS = {
@@ -77,11 +77,11 @@ class Solver:
         self.refinements = 0 if reused else system.refinements
         self.constrained = None if reused else system.constrained
         self.ksp: PETSc.KSP | None = None
-        self._cycle: Sweeps | Saddle | None = None
-        self._lifetime = Scope()
+        self._cycle: EisenstatCycle | Saddle | None = None
+        self._lifetime = PetscScope()
         if hasattr(PETSc, "garbage_cleanup"):
             self._lifetime.callback(PETSc.garbage_cleanup, comm)
-        self._objects = self._lifetime.enter_context(Scope())
+        self._objects = self._lifetime.enter_context(PetscScope())
 
     def __enter__(self) -> "Solver":
         return self
@@ -104,13 +104,11 @@ class Solver:
                 limits = {"ksp_rtol": 1e-12, "ksp_atol": 1e-290, "ksp_max_it": _MAX_ITERATIONS}
                 self.ksp = self._saddle(Factors(matrix, scope), constraint, {**GMRES, **limits})
             elif self.is_direct:
-                self.ksp = recipes.direct(
+                self.ksp = krylov.direct(
                     system.matrix(scope), system.symmetric, scope, refinements=self.refinements
                 )
             elif user_has("pc_type") and PETSc.Options().getString("pc_type") != "mg":
-                self.ksp = recipes.plain(
-                    recipes.scalar(system.matrix(scope), scope), options, scope
-                )
+                self.ksp = krylov.plain(krylov.scalar(system.matrix(scope), scope), options, scope)
             else:
                 self.ksp = self._multilevel(system.hierarchy(scope), options, scope)
         except PETSc.Error as error:
@@ -151,33 +149,33 @@ class Solver:
         return Outcome(unknowns, step.name, outcome.iterations + step.iterations)
 
     def _multilevel(
-        self, levels: Hierarchy | TwoLevel, options: Options, scope: Scope
+        self, levels: Hierarchy | TwoLevel, options: Options, scope: PetscScope
     ) -> PETSc.KSP:
         if isinstance(levels, Hierarchy):
-            return recipes.multigrid(levels, options, scope)
-        self._cycle = Sweeps(levels, scope)
+            return krylov.multigrid(levels, options, scope)
+        self._cycle = EisenstatCycle(levels, scope)
         if levels.constraint is not None:
             return self._saddle(self._cycle, levels.constraint, self._krylov(self.rtol, GMRES))
-        return recipes.shell(self._cycle, self.size, self.comm, options, scope)
+        return krylov.shell(self._cycle, self.size, self.comm, options, scope)
 
     def _saddle(self, block: Block, constraint: Constraint, options: Options) -> PETSc.KSP:
         self._cycle = saddle = Saddle(block, constraint, self._objects)
         size = self.size + len(constraint.compliance)
-        ksp = recipes.shell(saddle, size, self.comm, options, self._objects)
+        ksp = krylov.shell(saddle, size, self.comm, options, self._objects)
         ksp.setConvergenceTest(saddle.converged)
         return ksp
 
     def _krylov(self, rtol: float, method: Options | None = None) -> Options:
         limits = {"ksp_rtol": rtol, "ksp_atol": 1e-290, "ksp_max_it": self.max_iterations}
         # Another Krylov method may not have our norm.
-        method = method or recipes.krylov(self.system.symmetric)
+        method = method or krylov.method(self.system.symmetric)
         return limits if user_has("ksp_type") else {**method, **limits}
 
     def _run(self, ksp: PETSc.KSP, right_side: FloatArray) -> tuple[FloatArray, int]:
         largest = global_max(self.comm, np.abs(right_side).max(initial=0.0))
         if not largest < 1e120 or 0 < largest < 1e-120:
             raise InputError("the load's work is beyond double precision: use other units")
-        with Scope() as scope:
+        with PetscScope() as scope:
             solution, load = map(scope.keep, ksp.getOperators()[0].createVecs())
             # With a constraint, the boundary values may still give the multipliers a load.
             if largest == 0 and not isinstance(self._cycle, Saddle):
@@ -202,13 +200,13 @@ class Solver:
 
         The user's own load might miss the negative modes, and a direct solver would hide them.
         """
-        options = {**recipes.krylov(True), "ksp_rtol": 1e-9, "ksp_max_it": _MAX_ITERATIONS}
+        options = {**krylov.method(True), "ksp_rtol": 1e-9, "ksp_max_it": _MAX_ITERATIONS}
         noise = np.random.default_rng(self.comm.rank).standard_normal(self.size)
-        with Scope() as scope:
+        with PetscScope() as scope:
             try:
                 levels = self.system.hierarchy(scope)
                 assert isinstance(levels, Hierarchy)
-                ksp = recipes.multigrid(levels, options, scope, "definite_")
+                ksp = krylov.multigrid(levels, options, scope, "definite_")
                 definite = self._run(ksp, noise)[1] > 0
             except (PETSc.Error, SolverError) as error:
                 if getattr(error, "ierr", None) == _OUT_OF_MEMORY:

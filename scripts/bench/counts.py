@@ -11,7 +11,7 @@ import qopt_mpi
 from qopt_mpi.driver.run import open_mesh
 from qopt_mpi.driver.solution import Discretised, Solution
 from qopt_mpi.driver.stopwatch import Stopwatch
-from qopt_mpi.mesh.store import write_mesh
+from qopt_mpi.mesh.store.mesh_file import write_mesh
 from qopt_mpi.parallel.communicator import private
 from qopt_mpi.parallel.memory import peak_bytes
 

@@ -55,7 +55,7 @@ def errors(case: Case, exact: Any, load: Case | None = None) -> dict[str, float]
 
 @contextmanager
 def mesh_file(points: np.ndarray, cells: np.ndarray) -> Iterator[Case]:
-    """Triangles as the key `mesh`."""
+    """GaussSeidelSplitting as the key `mesh`."""
     with tempfile.TemporaryDirectory() as folder:
         for suffix, rows, kind in (("node", points, "%.17g"), ("ele", cells, "%d")):
             header = f"{len(rows)} {rows.shape[1]} 0" + " 0" * (suffix == "node")

@@ -4,7 +4,7 @@ import subprocess
 import sys
 
 import pytest
-from cases import COMM, ROOT
+from support.cases import COMM, ROOT
 
 from qopt_mpi.cli import main
 

@@ -1,7 +1,7 @@
 """Each command does its job."""
 
 import pytest
-from cases import COMM, ROOT
+from support.cases import COMM, ROOT
 
 import qopt_mpi
 from qopt_mpi.cli import progress

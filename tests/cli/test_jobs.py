@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
-from cases import without_launcher_notice
+from support.cases import without_launcher_notice
 
 import qopt_mpi
 
@@ -64,7 +64,7 @@ def test_a_study_that_is_killed_ends_and_keeps_its_levels(shell, victim):
 def test_sigterm_while_writing_leaves_only_the_earlier_file(shell):
     script = (
         "import os, pathlib, signal\n"
-        "from qopt_mpi.parallel.files import replacing\n"
+        "from qopt_mpi.files.atomic import replacing\n"
         "with replacing(pathlib.Path('case.toml')) as temporary:\n"
         "    temporary.write_text('half')\n"
         "    os.kill(os.getpid(), signal.SIGTERM)\n"

@@ -4,7 +4,7 @@ import re
 import shlex
 
 import pytest
-from cases import ROOT
+from support.cases import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -3,7 +3,7 @@
 import re
 
 import pytest
-from cases import ROOT
+from support.cases import ROOT
 
 pytestmark = pytest.mark.mpi
 INTERFACE = f"mesh.file='{ROOT}/meshes/interface.msh'"

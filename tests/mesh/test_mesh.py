@@ -4,10 +4,10 @@ from math import factorial
 
 import numpy as np
 import pytest
-from cases import COMM, ROOT
 from mpi4py import MPI
+from support.cases import COMM, ROOT
+from support.meshes import distorted, from_arrays
 
-from meshes import distorted, from_arrays
 from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.mesh.distribute import distribute_file
@@ -75,7 +75,7 @@ def test_refinement_does_not_degrade_tetrahedra():
     for _ in range(4):
         mesh = refine(mesh)
         worst.append(
-            COMM.allreduce(quality(3, mesh.volumes, mesh.diameters).min(initial=1), MPI.MIN)
+            COMM.allreduce(quality(3, mesh.volumes, mesh.face_diameters).min(initial=1), MPI.MIN)
         )
     assert worst[3] >= 0.999 * worst[1] > 0.4
 

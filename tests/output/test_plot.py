@@ -5,8 +5,8 @@ import sys
 import numpy as np
 import pytest
 from mpi4py import MPI
+from support.meshes import distorted
 
-from meshes import distorted
 from qopt_mpi.errors import InputError
 from qopt_mpi.output import convergence, painting, plot
 from qopt_mpi.output.raster import rasterise

@@ -6,13 +6,13 @@ import h5py
 import numpy as np
 import pytest
 from mpi4py import MPI
+from support.meshes import distorted, share
 
-from meshes import distorted, share
 from qopt_mpi.errors import InputError
-from qopt_mpi.fields import Field
-from qopt_mpi.mesh import rows
+from qopt_mpi.fem.fields import Field
 from qopt_mpi.mesh.box import box_mesh
-from qopt_mpi.mesh.store import read_stored_mesh, write_mesh
+from qopt_mpi.mesh.store import columns
+from qopt_mpi.mesh.store.mesh_file import read_stored_mesh, write_mesh
 from qopt_mpi.mesh.tags import Tags
 from qopt_mpi.output.result import read_result, write_result
 from qopt_mpi.parallel import on_root
@@ -59,7 +59,7 @@ def as_numpy(array):
 def test_a_result_comes_back_and_does_not_depend_on_the_ranks(tmp_path, dim, monkeypatch):
     path, alone = COMM.bcast((tmp_path / "result.vtkhdf", tmp_path / "alone.vtkhdf"))
     on_root(COMM, lambda: write(alone, distorted(MPI.COMM_SELF, dim, 2)))
-    monkeypatch.setattr(rows, "_ROUND_BYTES", 1000 * dim**2)
+    monkeypatch.setattr(columns, "_ROUND_BYTES", 1000 * dim**2)
     write(path, distorted(COMM, dim, 2, scatter=True))
     with h5py.File(path) as file, h5py.File(alone) as other:
         names = []

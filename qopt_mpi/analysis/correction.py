@@ -1,0 +1,97 @@
+"""Making sure that a solution is as accurate as the tolerance says. All collective.
+
+The solver's own test can be met too early. It measures against the right side, which boundary
+values can make far larger than the solution: 300 K on the boundary would hide an error in a
+variation of 1 K. And it trusts the matrix, whose rounding acts like a spring on every stiff
+region that moves as a whole. Residuals by quadrature take differences first, and so round less.
+"""
+
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+
+from qopt_mpi.analysis.rounding import pinning
+from qopt_mpi.arrays import FloatArray
+from qopt_mpi.errors import SolverError
+from qopt_mpi.fem.fields import Field
+from qopt_mpi.parallel import global_sum
+from qopt_mpi.problems.base import Problem
+from qopt_mpi.solvers import Outcome, Solver
+
+_EPSILON = float(np.finfo(float).eps)
+# No error is asked for below this share of the right side.
+_FINEST = 1e-14
+# The estimate of the rounding is a worst case, so it may exceed the tolerance this much.
+_SLACK = 30
+_MOST_CORRECTIONS = 12
+# A solution that cannot be made better than this is refused.
+_WORST = 1e-4
+# Corrections fail visibly up to about 1000; past that a region is held so fast that they don't.
+_PINNED = 30
+_SPOILT = "rounding spoils the solution: use less contrast, a smaller penalty or a coarser mesh"
+
+
+@dataclass(frozen=True)
+class Solved:
+    """The solver's outcome, the function U with ghosts, and ‖U‖_η."""
+
+    outcome: Outcome
+    field: Field
+    norm: float
+
+
+def solve_accurately(method: Problem, solver: Solver, right_side: FloatArray) -> Solved:
+    """Solve, then correct where the solver's test was not enough."""
+
+    def dot(left: FloatArray, right: FloatArray) -> float:
+        return abs(global_sum(method.mesh.comm, float(left @ right)))
+
+    def residual(outcome: Outcome) -> FloatArray:
+        space = method.space
+        return right_side - space.restrict(method.form.apply(space.field(outcome.unknowns)))
+
+    if pinning(method) > _PINNED:
+        raise SolverError(_SPOILT)
+    found = _measured(method, solver.solve(right_side))
+    outcome, work = found.outcome, dot(right_side, found.outcome.unknowns)
+    if not work:
+        return found
+    if solver.is_custom and dot(residual(outcome), outcome.unknowns) > solver.trust * work:
+        raise SolverError(f"{outcome.name}, as PETSc's options set it up, did not solve the system")
+    noise = method.rounding(found.field)
+    if outcome.multipliers is not None:
+        # That solver has measured against the solution, and takes no other right side.
+        if noise > 0.1 * max(found.norm**2, _FINEST * work / _WORST):
+            raise SolverError(_SPOILT)
+        allowed = max(_WORST, 1e3 * solver.rtol) * work
+        if noise > 0.01 * allowed and dot(residual(outcome), outcome.unknowns) > allowed:
+            raise SolverError(_SPOILT)
+        return found
+
+    reduction = max(found.norm / sqrt(work), _FINEST / solver.rtol)
+    if reduction < 0.1 and not solver.is_direct:
+        found = _measured(method, solver.correct(outcome, residual(outcome), reduction))
+
+    outcome, norm = found.outcome, found.norm
+    # A solution, and each correction, is off by this share. Storing U leaves the second term.
+    share = min(noise / norm**2, 1.0) if norm else 1.0
+    wanted = max(max(solver.rtol, 1e-12) * norm, 3 * sqrt(_EPSILON * noise))
+    error = share * norm
+    for _ in range(_MOST_CORRECTIONS):
+        if error <= _SLACK * wanted:
+            break
+        reduction = min(max(wanted / error, share), 0.01)
+        defect, before = residual(outcome), outcome.unknowns
+        outcome = solver.correct(outcome, defect, reduction)
+        error = sqrt(dot(defect, outcome.unknowns - before)) * max(reduction, share)
+    if error > max(_SLACK * wanted, _WORST * norm):
+        raise SolverError(_SPOILT)
+    return found if outcome is found.outcome else _measured(method, outcome)
+
+
+def _measured(method: Problem, outcome: Outcome) -> Solved:
+    field = method.solution(outcome.unknowns)
+    if outcome.multipliers is not None:
+        field = method.with_multipliers(field, outcome.multipliers)
+    return Solved(outcome, field, method.form.energy_norm(field))

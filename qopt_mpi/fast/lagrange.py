@@ -1,0 +1,88 @@
+"""The compiled assembly of ∫ κ∇s·∇σ on Lagrange elements, and of linear elasticity on P_1.
+
+All cells at an owned node are local, so no entry is sent.
+"""
+
+from functools import cache
+from itertools import combinations
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from qopt_mpi.arrays import BoolArray, FloatArray
+from qopt_mpi.fem.assembly import assemble
+from qopt_mpi.fem.form import Form
+from qopt_mpi.fem.local_matrices import local_springs
+from qopt_mpi.fem.space import MappedSpace
+from qopt_mpi.jit.compiler import compiled
+from qopt_mpi.linalg.csr import Blocks
+from qopt_mpi.parallel import global_max
+from qopt_mpi.reference import Basis
+
+
+def stiffness_matrix(
+    form: Form,
+    space: MappedSpace,
+    mu: FloatArray,
+    lame: FloatArray | None = None,
+    held: BoolArray | None = None,
+) -> PETSc.Mat:
+    """The matrix of a form whose coefficients by cell are κ = `mu`, or μ and λ. Collective.
+
+    Args:
+        space: Continuous but for the faces of Σ. Each node has all its components or none.
+        held: Unknowns to uncouple from all others, shaped as `space.numbers`.
+    """
+    mesh, c, m = form.mesh, space.components, space.basis.size
+    general = mesh.n_local * (c * m) ** 2 >= 2**31 or space.global_size >= 2**31
+    general = global_max(mesh.comm, int(general or form.penalty.any()))
+    constants: dict[str, Any] = {"DIM": mesh.dim, "C": c, "N": m}
+    constants["EDGE_TENSOR"] = _edge_tensor(space.basis)
+    source, size = Path(__file__).with_suffix(".c"), mesh.n_global * c * m
+    library = None if general else compiled(mesh.comm, size, source, **constants)
+    if library is None:
+        return _uncoupled(assemble(form, space), space, held)
+
+    index, remote = space.local_index()
+    nodes = np.ascontiguousarray(index[:, 0] // c, np.int32)
+    owned, count = space.size // c, (space.size + len(remote)) // c
+    firsts, places = np.zeros(owned + 2, np.int32), np.empty(nodes.size, np.int32)
+    library.incidence(nodes.size, nodes, owned, firsts, places)
+    longest = m * int(np.diff(firsts[:-1]).max(initial=0))
+    flags = None
+    if held is not None:
+        flags = np.zeros((count + 1) * c, bool)
+        flags[index[held]] = True
+    far = np.count_nonzero((nodes >= owned) & (nodes < count))
+    blocks = Blocks(space, space, int(firsts[-1]) * m * c * c, far * m * c * c)
+    pattern = (mesh.n_local, nodes, owned, count, firsts, places, longest)
+    geometry = map(np.ascontiguousarray, (mesh.gradients.transpose(1, 2, 0), mesh.volumes, mu))
+    given = (remote[::c].astype(np.int64), flags, *geometry, lame, *local_springs(form, space))
+    if not library.stiffness(*pattern, *given, *blocks.arrays):
+        raise MemoryError
+    matrix = blocks.matrix()
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return matrix
+
+
+@cache
+def _edge_tensor(basis: Basis) -> FloatArray:
+    """Mean ∇φ_i·∇φ_j is Σ_{k<l} ∇λ_k·∇λ_l times this; the axes are (i, edge, j)."""
+    points, weights = basis.rule(2 * basis.degree - 2)
+    slopes = np.insert(basis.tabulate(points, 1), 0, 0, axis=0)
+    along = [slopes[k] - slopes[l] for k, l in combinations(range(basis.dim + 1), 2)]  # noqa: E741
+    tensor = -np.einsum("eqi,q,eqj->iej", along, weights, along)
+    return np.where(np.abs(tensor) < 1e-14, 0.0, tensor)
+
+
+def _uncoupled(matrix: PETSc.Mat, space: MappedSpace, held: BoolArray | None) -> PETSc.Mat:
+    """The matrix with only the diagonal left in the held rows and columns."""
+    if held is not None:
+        diagonal = matrix.getDiagonal()
+        rows = np.unique(space.numbers[held & (space.owned_index < space.size)])
+        matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
+        matrix.setDiagonal(diagonal)
+        diagonal.destroy()
+    return matrix

@@ -1,0 +1,1 @@
+"""Piecewise polynomials, their spaces, the terms of a form, and assembly."""

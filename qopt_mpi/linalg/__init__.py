@@ -1,0 +1,1 @@
+"""Layouts, matrices and the records that solvers take. No mesh is known here."""

@@ -1,0 +1,1 @@
+"""Finding points, lines and surfaces in the mesh."""

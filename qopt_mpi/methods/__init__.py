@@ -1,1 +1,0 @@
-"""The methods, one package each, and the parts that they share."""

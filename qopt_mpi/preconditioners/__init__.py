@@ -1,0 +1,1 @@
+"""For each problem, its linear system with a multigrid."""

@@ -1,0 +1,1 @@
+"""Auxiliary-space multigrid on splines."""

@@ -1,0 +1,1 @@
+"""Each problem states its space, terms, smoother and outputs."""

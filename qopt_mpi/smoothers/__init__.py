@@ -1,0 +1,1 @@
+"""Veeser and Zanotti's E, from the discrete space to conforming functions."""

@@ -1,0 +1,139 @@
+"""Seeded round trips, truncations and garblings of every format that we parse ourselves."""
+
+import codecs
+import gzip
+import re
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from support.mesh_files import WRITERS, assert_same, gmsh_2, gmsh_4, sample
+
+from qopt_mpi.errors import InputError
+from qopt_mpi.mesh.readers import input_files, read_mesh
+
+NOT_HDF = [name for name in WRITERS if not name.startswith("hdf")]
+TEXT = [name for name in NOT_HDF if not re.search(r"binary|endian|\.exo|\.gen", name)]
+DIMS = st.sampled_from([2, 3])
+PLACES = st.integers(0, 10**6)
+
+
+def seeded(count):
+    return settings(
+        max_examples=count,
+        derandomize=True,
+        deadline=None,
+        database=None,
+        suppress_health_check=list(HealthCheck),
+    )
+
+
+def written(folder, name, m):
+    for old in folder.iterdir():
+        old.unlink()
+    WRITERS[name](folder / name, m)
+    return folder / name
+
+
+@pytest.mark.parametrize("name", WRITERS)
+@seeded(6)
+@given(dim=DIMS, seed=PLACES)
+def test_round_trip(tmp_path, name, dim, seed):
+    m = sample(dim, seed)
+    mesh = read_mesh(written(tmp_path, name, m))
+    assert_same(mesh, m, cell_tags="su2" not in name)
+    assert (mesh.points.dtype, mesh.cells.dtype, mesh.notes) == (np.float64, np.int64, ())
+
+
+@pytest.mark.parametrize("write", [gmsh_2, gmsh_4])
+def test_intervals_have_points_as_faces(tmp_path, write):
+    write(tmp_path / "a.msh", sample(1))
+    assert_same(read_mesh(tmp_path / "a.msh"), sample(1))
+
+
+@pytest.mark.parametrize("name", TEXT)
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda data: codecs.BOM_UTF8 + data.replace(b"\n", b"\r\n"),
+        lambda data: data.decode().encode("utf-16"),
+        gzip.compress,
+    ],
+)
+def test_encoding_and_file_name_do_not_matter(tmp_path, name, change):
+    for path in input_files(written(tmp_path, name, sample(3))):
+        path.with_name(f"Pièce {path.name.upper()}").write_bytes(change(path.read_bytes()))
+    assert_same(read_mesh(tmp_path / f"Pièce {name.upper()}"), sample(3), "su2" not in name)
+
+
+@pytest.mark.parametrize("name", WRITERS)
+@seeded(15)
+@given(dim=DIMS, place=PLACES)
+def test_truncation_never_gives_another_domain(tmp_path, name, dim, place):
+    m = sample(dim)
+    files = input_files(written(tmp_path, name, m))
+    victim = files[place % len(files)]
+    data = victim.read_bytes()
+    victim.write_bytes(data[: place * 7919 % len(data)])
+    try:
+        mesh = read_mesh(files[0])
+    except InputError as error:
+        assert name in str(error)
+    else:
+        if not any("truncated" in note for note in mesh.notes):
+            np.testing.assert_array_equal(mesh.points[mesh.cells], m.points[m.cells])
+
+
+JUNK = st.sampled_from([b"", b"-1", b"9" * 11, b"9" * 30, b"nan", b"1e999", b"\n", b"\xff" * 4])
+
+
+@pytest.mark.parametrize("name", NOT_HDF)
+@seeded(20)
+@given(dim=DIMS, place=PLACES, length=st.integers(0, 8), junk=JUNK | st.binary(max_size=4))
+def test_garbling_gives_a_refusal_or_a_sound_mesh(tmp_path, capfd, name, dim, place, length, junk):
+    files = input_files(written(tmp_path, name, sample(dim)))
+    victim = files[place % len(files)]
+    data = victim.read_bytes()
+    start = place * 7919 % len(data)
+    victim.write_bytes(data[:start] + junk + data[start + length :])
+    try:
+        mesh = read_mesh(files[0])
+    except InputError as error:
+        assert name in str(error)
+        assert "memory" not in str(error)
+    else:
+        n_vertices, dim = mesh.points.shape
+        assert np.isfinite(mesh.points).all()
+        assert mesh.cells.shape[1] == dim + 1
+        assert np.unique(mesh.cells).tolist() == list(range(n_vertices))
+        for group in mesh.cell_groups:
+            assert 0 <= group.members.min() <= group.members.max() < len(mesh.cells)
+        for group in mesh.face_groups:
+            assert group.members.shape[1] == dim
+            assert 0 <= group.members.min() <= group.members.max() < n_vertices
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        ("1.msh", rb"(?<=\$NOD\n)\d+"),
+        ("2.msh", rb"(?<=\$Elements\n)\d+"),
+        ("2 binary.msh", rb"(?<=\$Nodes\n)\d+"),
+        ("4.1.msh", rb"(?<=\n1 1 1 )27"),
+        ("4.1.msh", rb"(?<=\$Nodes\n)1"),
+        ("text.mesh", rb"(?<=Vertices )\d+"),
+        ("text.vol", rb"(?<=points\n)\d+"),
+        ("text.su2", rb"(?<=NPOIN= )\d+"),
+        ("from 1.node", rb"^\d+"),
+        ("text.vtk", rb"(?<=POINTS )\d+"),
+        ("binary.vtk", rb"(?<=POINTS )\d+"),
+        ("tags.xdmf", rb'(?<=Dimensions=")\d+'),
+    ],
+)
+def test_a_header_that_claims_too_much(tmp_path, name, count):
+    path = written(tmp_path, name, sample(3))
+    path.write_bytes(re.sub(count, b"1000000000000", path.read_bytes(), count=1))
+    with pytest.raises(InputError, match="header claims"):
+        read_mesh(path)
