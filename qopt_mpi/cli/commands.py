@@ -15,9 +15,10 @@ from qopt_mpi.cli.arguments import varied
 from qopt_mpi.cli.doctor import doctor_summary, examine
 from qopt_mpi.cli.progress import Progress, showing_progress
 from qopt_mpi.driver.constants import constants
+from qopt_mpi.driver.dry_run import dry_run
 from qopt_mpi.driver.inspect import inspect_mesh
 from qopt_mpi.driver.paths import check_case_outputs, check_outputs, mesh_inputs
-from qopt_mpi.driver.run import dry_run, solve
+from qopt_mpi.driver.run import solve
 from qopt_mpi.driver.study import Report, study
 from qopt_mpi.files.atomic import is_stream, replacing
 from qopt_mpi.output.convergence import plot_convergence

@@ -13,7 +13,7 @@ from qopt_mpi.analysis import grams
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.case import SolverSpec
 from qopt_mpi.driver.run import CaseLike, as_case, open_mesh
-from qopt_mpi.driver.solution import describe, make_method
+from qopt_mpi.driver.solution import describe, make_problem
 from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.errors import InputError
 from qopt_mpi.linalg.scope import PetscScope
@@ -39,7 +39,7 @@ def constants(case: CaseLike, comm: MPI.Comm | None = None) -> dict[str, Any]:
     with watch.phase("mesh"):
         mesh = source.build(case.mesh.refine, case)
     with watch.phase("assembly"):
-        method = make_method(case, mesh)
+        method = make_problem(case, mesh)
     if not method.space.global_size:
         raise InputError("the boundary conditions leave no unknowns on this mesh; refine it")
     with watch.phase("solve"), PetscScope() as scope:

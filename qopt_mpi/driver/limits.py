@@ -8,7 +8,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from qopt_mpi.case import Case
-from qopt_mpi.driver.problems import METHODS
+from qopt_mpi.driver.problems import PROBLEMS
 from qopt_mpi.errors import InputError
 from qopt_mpi.parallel.memory import available_bytes
 
@@ -51,7 +51,7 @@ def check_size(
     unknowns, entries, needed = 0.0, 0.0, 150.0 * dim * cells
     if case is not None:
         unknowns, entries, needed = (
-            cells * each for each in METHODS[case.problem].cost(dim, case.method.degree)
+            cells * each for each in PROBLEMS[case.problem].cost(dim, case.method.degree)
         )
     size = f"{cells:.3g} cells" + (f" with about {unknowns:.3g} unknowns" if unknowns else "")
     smaller = "lower `box`, `refine` or the degree"

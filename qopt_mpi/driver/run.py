@@ -8,19 +8,15 @@ from typing import Any
 from mpi4py import MPI
 
 from qopt_mpi.case import Case, for_dimension, make_case, read_case
-from qopt_mpi.driver.limits import check_size
 from qopt_mpi.driver.meshes import MeshSource
 from qopt_mpi.driver.paths import check_case_outputs
 from qopt_mpi.driver.result import Result
-from qopt_mpi.driver.solution import Discretised, Solution
+from qopt_mpi.driver.solution import Discretisation, Solution
 from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.parallel import on_root, together
 from qopt_mpi.parallel.communicator import private
 
 CaseLike = Case | Mapping[str, Any] | str | PathLike[str]
-
-# A dry run checks a larger case on a coarser mesh, or not against the mesh at all.
-_DRY_RUN_CELLS = 200_000
 
 
 def as_case(comm: MPI.Comm, case: CaseLike) -> Case:
@@ -57,30 +53,8 @@ def solve(case: CaseLike, comm: MPI.Comm | None = None) -> Result:
     case, source = open_mesh(comm, case, watch)
     with watch.phase("mesh"):
         mesh = source.build(case.mesh.refine, case)
-    solution = Solution(Discretised(case, mesh, watch))
+    solution = Solution(Discretisation(case, mesh, watch))
     report = solution.report(source.notes)
     solution.write(report)
     fields = {"solution": lambda: solution.field, "smoothed": lambda: solution.smoothed}
     return Result(report | watch.report(), case.resolved(), fields)
-
-
-def dry_run(case: Case, comm: MPI.Comm) -> dict[str, Any]:
-    """Check a case on a mesh that is quick to build, and estimate the real run."""
-    watch = Stopwatch(comm)
-    case, source = open_mesh(comm, case, watch)
-    estimate = check_size(comm, case, source.dim, source.count(case.mesh.refine), memory=False)
-    notes = list(source.notes)
-    mesh = source.preview(case.mesh.refine, _DRY_RUN_CELLS)
-    if mesh is None:
-        notes.append("the mesh is too large for a dry run: tags and loads were not checked on it")
-    else:
-        problem = Discretised(case, mesh, watch)
-        notes += problem.notes
-        if mesh.n_global < estimate.cells:
-            notes.append(f"tags and loads were checked on a coarser mesh, of {mesh.n_global} cells")
-    return {
-        "problem": case.problem,
-        "ranks": comm.size,
-        "estimate": estimate.report(),
-        "notes": notes,
-    }

@@ -2,31 +2,15 @@
 
 import numpy as np
 
-from qopt_mpi.arrays import BoolArray, FloatArray
-from qopt_mpi.case import BoundarySpec, Case, LoadSpec, MaterialSpec
+from qopt_mpi.arrays import BoolArray
+from qopt_mpi.case import BoundarySpec, LoadSpec
 from qopt_mpi.errors import InputError
 from qopt_mpi.fem.essential import Condition
 from qopt_mpi.formula import Value
 from qopt_mpi.mesh.geometry import format_point
 from qopt_mpi.mesh.mesh import Mesh
-from qopt_mpi.parallel import global_max, global_sum, together
-from qopt_mpi.problems.base import ProblemData
+from qopt_mpi.parallel import global_max, together
 from qopt_mpi.reference import on_face, simplex_rule
-
-
-def make_setting(case: Case, mesh: Mesh) -> ProblemData:
-    """The case's problem on this mesh."""
-    method = case.method
-    return ProblemData(
-        mesh,
-        _materials(case.material, mesh),
-        _conditions(case.boundaries, mesh),
-        method.degree,
-        method.variant,
-        method.penalty,
-        method.smoother,
-        method.averaging,
-    )
 
 
 def select_cells(mesh: Mesh, tags: tuple[str | int, ...], key: str) -> BoolArray:
@@ -84,30 +68,7 @@ def anywhere(mesh: Mesh, chosen: BoolArray) -> bool:
     return bool(global_max(mesh.comm, int(chosen.any())))
 
 
-def _materials(spec: MaterialSpec, mesh: Mesh) -> dict[str, FloatArray]:
-    tables = [spec.default or {}, *spec.regions.values()]
-    names, which = ["", *spec.regions], np.zeros(mesh.n_local, np.intp)
-    for number, name in enumerate(spec.regions, 1):
-        cells = select_cells(mesh, (name,), f"material.regions.{name}")
-        differs = np.array([False] + [table != tables[number] for table in tables[1:]])
-        clash = global_max(mesh.comm, which[cells & differs[which]].max(initial=0))
-        if clash:
-            raise InputError(
-                f"material.regions: {names[clash]} and {name} share cells but differ in material"
-            )
-        which[cells] = number
-    if spec.default is None and anywhere(mesh, which == 0):
-        count = global_sum(mesh.comm, (which[mesh.owned] == 0).sum())
-        raise InputError(
-            f"material: {count} cells are in none of the regions; complete [material], or add "
-            f"their region (the cell tags are: {', '.join(mesh.cell_tags.names)})"
-        )
-    return {
-        key: np.array([table.get(key, np.nan) for table in tables])[which] for key in tables[-1]
-    }
-
-
-def _conditions(specs: tuple[BoundarySpec, ...], mesh: Mesh) -> list[Condition]:
+def select_conditions(specs: tuple[BoundarySpec, ...], mesh: Mesh) -> list[Condition]:
     """One condition for each entry. Entries may overlap where they say the same."""
     conditions: list[Condition] = []
     for spec in specs:

@@ -13,9 +13,8 @@ from qopt_mpi.analysis.errors import Accuracy
 from qopt_mpi.case import Case
 from qopt_mpi.driver.loads import exact_derivatives, make_loads
 from qopt_mpi.driver.probes import sample
-from qopt_mpi.driver.problems import METHODS
+from qopt_mpi.driver.problems import PROBLEMS, problem_data
 from qopt_mpi.driver.report import balance_report
-from qopt_mpi.driver.selection import make_setting
 from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.fem.fields import Field, Functional
 from qopt_mpi.fem.form import Form
@@ -33,18 +32,18 @@ _BROKEN_DERIVATIVES = (
 )
 
 
-def make_method(case: Case, mesh: Mesh) -> Problem:
+def make_problem(case: Case, mesh: Mesh) -> Problem:
     """The discrete problem of a case whose values have their shapes."""
-    return METHODS[case.problem](make_setting(case, mesh))
+    return PROBLEMS[case.problem](problem_data(case, mesh))
 
 
-class Discretised:
+class Discretisation:
     """A case on its mesh, with everything checked that can be before solving."""
 
     def __init__(self, case: Case, mesh: Mesh, watch: Stopwatch) -> None:
         self.case, self.mesh, self.watch = case, mesh, watch
         with watch.phase("assembly", f"setting up {mesh.n_global} cells"):
-            self.method = method = make_method(case, mesh)
+            self.method = method = make_problem(case, mesh)
         with watch.phase("output"):
             self.probes = locate(mesh, case.output.probes, "output.probes")
         with watch.phase("load", "integrating the loads"):
@@ -87,7 +86,7 @@ class Discretised:
 class Solution:
     """The solution U of a discretised case, and what follows from it."""
 
-    def __init__(self, problem: Discretised) -> None:
+    def __init__(self, problem: Discretisation) -> None:
         self.problem, self.case, self.method = problem, problem.case, problem.method
         with problem.solver() as solver:
             solved = solve_accurately(self.method, solver, problem.right_side)

@@ -14,12 +14,21 @@ from qopt_mpi.parallel import together
 
 @dataclass(frozen=True)
 class Condition:
-    """An essential boundary condition on faces and components chosen in (n_local, dim + 1, c)."""
+    """A boundary condition on faces and components chosen in (n_local, dim + 1, c).
+
+    Attributes:
+        value: What is held, or the ambient value; a roller's is the normal displacement (1,).
+        slope: The normal derivative of a plate's edge.
+        coefficient: That of convection, or a spring's stiffness.
+        normal: Whether it acts along the normal alone. All components are then chosen.
+    """
 
     type: str
     faces: BoolArray
     value: Value
     slope: Value | None = None
+    coefficient: Value | None = None
+    normal: bool = False
 
 
 @dataclass(frozen=True)

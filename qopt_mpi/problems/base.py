@@ -95,7 +95,7 @@ class Problem(ABC):
     form: Form
     space: Space
     smoother_name: str
-    kernel: NullSpace
+    null_space: NullSpace
     lift: Field | None = None
     safe_penalty: float | None = None
     notes: Sequence[str] = ()

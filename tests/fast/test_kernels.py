@@ -9,7 +9,7 @@ from support.cases import COMM, largest, method_on, report_on, shaped
 from support.elastic_cases import elastic_method, mixed, rollers, solved_on, two_materials
 from support.meshes import distorted, from_arrays
 
-from qopt_mpi.driver.solution import Discretised
+from qopt_mpi.driver.solution import Discretisation
 from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.errors import InputError
 from qopt_mpi.fast.elasticity_p1 import CompiledTriangularPart
@@ -172,9 +172,9 @@ def test_the_right_side_is_the_same(problem, dim, degree, smoother, compile_kern
             {"type": "line", "value": value, "points": points[[0, 3]].tolist()},
         ],
     )
-    expected = Discretised(case, mesh, Stopwatch(COMM)).right_side
+    expected = Discretisation(case, mesh, Stopwatch(COMM)).right_side
     compile_kernels()
-    assert_close(Discretised(case, mesh, Stopwatch(COMM)).right_side, expected)
+    assert_close(Discretisation(case, mesh, Stopwatch(COMM)).right_side, expected)
 
 
 @pytest.mark.parametrize("lanes", [2, 4, 8])

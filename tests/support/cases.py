@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import qopt_mpi
 from qopt_mpi.case import for_dimension
-from qopt_mpi.driver.solution import Discretised, Solution, make_method
+from qopt_mpi.driver.solution import Discretisation, Solution, make_problem
 from qopt_mpi.driver.stopwatch import Stopwatch
 
 COMM = MPI.COMM_WORLD
@@ -40,11 +40,11 @@ def shaped(mesh, /, **keys):
 
 
 def method_on(mesh, /, **keys):
-    return make_method(shaped(mesh, **keys), mesh)
+    return make_problem(shaped(mesh, **keys), mesh)
 
 
 def report_on(mesh, /, **keys):
-    problem = Discretised(shaped(mesh, **keys), mesh, Stopwatch(mesh.comm))
+    problem = Discretisation(shaped(mesh, **keys), mesh, Stopwatch(mesh.comm))
     return Solution(problem).report(())
 
 

@@ -29,6 +29,11 @@ class RawMesh:
         cell_groups: Regions, which may overlap. No two have the same name.
         face_groups: Tagged outer or inner faces, likewise.
         notes: What was changed or left out, as sentences for the user.
+        point_groups: Node sets and groups of points, with members (m, 1); not in 1D.
+        edge_groups: Groups of edges of a 3D mesh, with members (m, 2).
+        middles: The edges (m, 2) whose second-order node is off their middle, and those nodes
+            (m, dim); None if all edges are straight.
+        axisymmetric: Whether the file's elements are those of a body of revolution.
     """
 
     points: FloatArray
@@ -36,3 +41,7 @@ class RawMesh:
     cell_groups: tuple[Group, ...] = ()
     face_groups: tuple[Group, ...] = ()
     notes: tuple[str, ...] = ()
+    point_groups: tuple[Group, ...] = ()
+    edge_groups: tuple[Group, ...] = ()
+    middles: tuple[IntArray, FloatArray] | None = None
+    axisymmetric: bool = False

@@ -7,7 +7,7 @@ from support.elastic_cases import keys, mixed, solved, solved_on
 from support.meshes import distorted
 
 import qopt_mpi
-from qopt_mpi.driver.solution import Discretised
+from qopt_mpi.driver.solution import Discretisation
 from qopt_mpi.driver.stopwatch import Stopwatch
 
 SMOOTH = ["sin(2*x + y)", "exp(x) * cos(2*y)"]
@@ -69,7 +69,7 @@ def test_conserving_cell_means_gains_an_order_on_the_classical_solution():
     def distance(n, smoother):
         mesh = distorted(COMM, 2, n)
         cases = (shaped(mesh, **keys(2, method={"smoother": s})) for s in (smoother, "none"))
-        ours, classical = (Discretised(case, mesh, Stopwatch(COMM)) for case in cases)
+        ours, classical = (Discretisation(case, mesh, Stopwatch(COMM)) for case in cases)
         difference = ours.right_side - classical.right_side
         with ours.solver() as solver:
             return np.sqrt(difference @ solver.solve(difference).unknowns)
