@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -62,8 +62,18 @@ FORMATS = (
 )
 
 
-def read_mesh(path: Path, face_tags_file: Path | None = None) -> RawMesh:
+def read_mesh(
+    path: Path,
+    face_tags_file: Path | None = None,
+    name: str | None = None,
+    *,
+    scale: float = 1.0,
+    merge: bool = False,
+    size: float | None = None,
+) -> RawMesh:
     """Read a simplex mesh with its groups. `face_tags_file` is XDMF's second file."""
+    if name is not None or merge or size is not None:
+        raise InputError("mesh: name, merge and size do not apply to this file")
     with _reading("mesh", path):
         require_file(path)
         chosen = _format_of(path)
@@ -76,7 +86,8 @@ def read_mesh(path: Path, face_tags_file: Path | None = None) -> RawMesh:
         with _reading("face tags", face_tags_file):
             chosen.add_face_tags(draft, face_tags_file)
     with _reading("mesh", path):
-        return draft.finish()
+        mesh = draft.finish()
+    return replace(mesh, points=scale * mesh.points)
 
 
 def input_files(path: Path, face_tags_file: Path | None = None) -> list[Path]:
