@@ -1,5 +1,6 @@
 """The distributed mesh."""
 
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -36,6 +37,8 @@ class Mesh:
 
     Attributes:
         cells: Numbers, vertices, corners and labels; `ids` and `corners` are also attributes.
+        axisymmetric: Whether it is the section of a body of revolution: x is the radius and y
+            the axis. Volumes and areas are still those of the section.
         halo: Updates the ghost rows of any array by cell.
         n_sides: Of the whole mesh. It is about the unknowns of the smallest method.
         library: The compiled topology of a large mesh, or None.
@@ -47,8 +50,17 @@ class Mesh:
         diameters: h_F, shape (n_local, dim + 1). In 1D it is the shorter neighbour's length.
     """
 
-    def __init__(self, comm: MPI.Comm, owned: Cells, cell_tags: Tags, face_tags: Tags) -> None:
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        owned: Cells,
+        cell_tags: Tags,
+        face_tags: Tags,
+        *,
+        axisymmetric: bool = False,
+    ) -> None:
         self.comm, self.cell_tags, self.face_tags = comm, cell_tags, face_tags
+        self.axisymmetric = axisymmetric
         self.dim: int = owned.corners.shape[2]
         self.cells, self.halo = add_ghosts(comm, owned)
         self.ids, self.corners = self.cells.ids, self.cells.corners
@@ -66,6 +78,19 @@ class Mesh:
         if self.dim == 1:
             shorter = np.minimum(self.face_diameters, self.across(self.volumes))
             self.face_diameters = self.halo.extend(shorter)
+
+    def cut(self, faces: BoolArray) -> "Mesh":
+        """A view in which the faces chosen on either side, (n_local, dim + 1), are boundary.
+
+        It shares cells, halo and geometry with this mesh. Collective.
+        """
+        chosen = self.halo.extend(faces)
+        chosen = self.halo.update(chosen | (self.opposite >= 0) & chosen.ravel()[self.opposite])
+        view = copy(self)
+        view.opposite = np.where(chosen, -1, self.opposite).astype(self.opposite.dtype)
+        view.boundary = self.boundary | chosen
+        vars(view).pop("neighbours", None)
+        return view
 
     @cached_property
     def neighbours(self) -> IntArray:
@@ -155,10 +180,10 @@ class Mesh:
             suspects = np.flatnonzero(
                 np.isin(self.cells.vertices, self.cells.vertices[crowded // (self.dim + 1)]).all(1)
             )
-        _, copy, copies = np.unique(
+        _, which, copies = np.unique(
             self.cells.vertices[suspects], axis=0, return_inverse=True, return_counts=True
         )
-        repeated = suspects[copies[copy.ravel()] > 1]
+        repeated = suspects[copies[which.ravel()] > 1]
         if len(repeated):
             raise InputError(f"mesh: {name(repeated)} is repeated; remove the duplicate cells")
         if len(crowded):

@@ -19,7 +19,7 @@ def refine(mesh: Mesh) -> Mesh:
     cells = child_cells(mesh)
     if global_max(mesh.comm, mesh.n_owned) * mesh.comm.size > _IMBALANCE * mesh.n_global:
         cells = migrate(mesh.comm, cells, rcb_partition(mesh.comm, cells))
-    return Mesh(mesh.comm, cells, mesh.cell_tags, mesh.face_tags)
+    return Mesh(mesh.comm, cells, mesh.cell_tags, mesh.face_tags, axisymmetric=mesh.axisymmetric)
 
 
 def child_cells(mesh: Mesh) -> Cells:

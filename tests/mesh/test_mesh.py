@@ -109,3 +109,14 @@ def test_overlapping_groups_are_selected_by_name_or_number():
     assert tags.select([7], "cell", "in")[labels].tolist() == [False, True, True, False]
     with pytest.raises(InputError, match=r"Did you mean `béton`.*béton \(4\), 7"):
         tags.select(["beton"], "cell", "in")
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_a_cut_along_an_interface_gives_two_parts_and_leaves_the_mesh_whole(dim):
+    mesh = distorted(COMM, dim, 2, scatter=True)
+    labels = mesh.cells.labels
+    cut = mesh.cut(labels[:, None] < mesh.across(labels))
+    added = cut.describe()["boundary_faces"] - mesh.describe()["boundary_faces"]
+    assert added == 2 * mesh.describe()["face_tags"]["xmin"]
+    assert (cut.across(labels) == labels[:, None]).all()
+    assert [len(connected_parts(each)[1]) for each in (mesh, cut)] == [1, 2]
