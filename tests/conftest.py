@@ -6,6 +6,18 @@ import pytest
 
 from qopt_mpi.jit import compiler
 
+# Which code a test runs must not depend on what is in the cache.
+compiler.CACHED_UNKNOWNS = float("inf")
+_FALL_BACK = compiler._fall_back
+if shutil.which(compiler.compiler()[0]):
+    compiler._fall_back = lambda comm, reason: pytest.fail(f"a kernel is missing: {reason}")
+
+
+@pytest.fixture
+def allow_fallback(monkeypatch):
+    """Lets numpy stand in for a kernel that does not compile, which otherwise fails the test."""
+    monkeypatch.setattr(compiler, "_fall_back", _FALL_BACK)
+
 
 @pytest.fixture
 def compile_kernels(monkeypatch):

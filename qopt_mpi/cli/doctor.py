@@ -15,7 +15,7 @@ from petsc4py import PETSc
 from qopt_mpi import __version__
 from qopt_mpi.cli.launcher import launcher, launcher_mismatch
 from qopt_mpi.cli.summary import aligned
-from qopt_mpi.jit.compiler import compiler
+from qopt_mpi.jit.compiler import compiler, examine_kernels
 
 
 def examine(comm: MPI.Comm) -> dict[str, Any]:
@@ -48,6 +48,7 @@ def examine(comm: MPI.Comm) -> dict[str, Any]:
         },
         "parallel_hdf5": bool(h5py.get_config().mpi),
         "c_compiler": shutil.which(compiler()[0]),
+        "kernels": examine_kernels(comm),
         "ranks": comm.size,
         "launcher": started and started[0],
         "faults": [fault for fault in faults if fault],
@@ -64,7 +65,8 @@ def doctor_summary(report: dict[str, Any]) -> str:
         [
             *rows,
             ("indices", f"{report['index_bits']}-bit"),
-            ("C compiler", report["c_compiler"] or "none: large problems take longer"),
+            ("C compiler", report["c_compiler"] or "none"),
+            *_kernel_rows(**report["kernels"]),
             ("solvers", ", ".join(solvers)),
             ("parallel HDF5", f"{'yes' if report['parallel_hdf5'] else 'no'} (not needed)"),
             (
@@ -76,6 +78,13 @@ def doctor_summary(report: dict[str, Any]) -> str:
             *(("FAULT", fault) for fault in report["faults"]),
         ]
     )
+
+
+def _kernel_rows(fault: str | None, cache: str, cache_fault: str | None) -> list[tuple[str, str]]:
+    if fault:
+        return [("kernels", f"none, so large problems take longer: {fault}")]
+    unkept = f" keeps nothing, so each run compiles again: {cache_fault}" if cache_fault else ""
+    return [("kernels", "compile and run"), ("kernel cache", cache + unkept)]
 
 
 def _version(name: str) -> str | None:

@@ -3,10 +3,8 @@
  * A row is a face with its DIM unknowns. It has a full block for each later face of its two cells,
  * and a multiple of the identity, a link, for each later face that the penalty joins to it.
  */
-#include <stdint.h>
 
-#define SIDES (DIM + 1)
-#define EACH(i, n) _Pragma("GCC unroll 4") for (int i = 0; i < (n); i++)
+#define UNROLL UP_TO(4)
 #define ABOVE(a, b) ((b) * ((b) - 1) / 2 + (a))
 
 enum { FIXED = -1, REMOTE = -2 };
@@ -91,8 +89,6 @@ void assemble(int64_t size, int64_t cells, const int32_t *faces, const int32_t *
 }
 
 /* Below, U is the triangle without its diagonal D. Descending loops take the ends of the lists. */
-#define INLINE static inline __attribute__((always_inline))
-
 INLINE void gather(const row *r, const block *blocks, const link *links, const vector *x, vector sum) {
     vector more = {0};
     EACH(a, DIM) sum[a] = 0;

@@ -3,15 +3,12 @@
  * A cell has N nodes with C components each. Numbers are global, with -1 for none; those from
  * `start` to `start + size` are owned. Owned columns and the others go to separate matrices.
  */
-#include <math.h>
-#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
 /* On a regular mesh many entries cancel, up to this share of their cells' diagonal entries. */
 #define ROUNDING 1e-13
-#define SIDES (DIM + 1)
-#define EACH(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < (n); i++)
+#define UNROLL UP_TO(16)
 #define SLOPE(k, a) gradients[((k) * DIM + (a)) * cells + cell]
 
 typedef struct {

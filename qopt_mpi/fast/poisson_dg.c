@@ -1,12 +1,8 @@
 /* The DG operator without a matrix, for W cells at a time, one in each lane of a vector.
  *
- * operator.py puts the sizes and reference tables in front of this text. Every face is handled
+ * poisson_dg.py puts the sizes and reference tables in front of this text. Every face is handled
  * as face 0, opposite vertex 0, after ORDER has renumbered the nodes of its two cells.
  */
-#include <math.h>
-#include <stdint.h>
-
-typedef double lanes __attribute__((vector_size(8 * W), aligned(8)));
 
 typedef struct {
     lanes edge[DIM * (DIM + 1) / 2]; /* kappa |K| grad(lambda_i).grad(lambda_j), i < j */
@@ -18,8 +14,6 @@ typedef struct {
     } side[DIM + 1];
 } geometry;
 
-#define INLINE static inline __attribute__((always_inline))
-#define EACH(i, n) UNROLL for (int i = 0; i < (n); i++)
 /* Once the loops are unrolled, the tables' zeros cost nothing. */
 #define ADD(sum, entry, value) if ((entry) != 0) sum += (entry) * (value)
 

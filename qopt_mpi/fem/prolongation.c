@@ -1,5 +1,4 @@
 /* Short rows of equal length, as the two sorted blocks of a PETSc matrix. */
-#include <stdint.h>
 
 /* Row r takes the `width` columns numbers[run * length + order[shape][k]] and the values
  * values[shape][k], where places[r] = run * shapes + shape; no places means r itself.

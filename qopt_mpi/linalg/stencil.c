@@ -1,9 +1,6 @@
-/* The product with a stencil of lattice.py, for W tiles of a row at a time. */
-#include <stdint.h>
+/* The product with a stencil of stencil.py, for W tiles of a row at a time. */
 
-#define EACH(i, n) _Pragma("GCC unroll 4") for (int i = 0; i < (n); i++)
-
-typedef double lanes __attribute__((vector_size(8 * W), aligned(8)));
+#define UNROLL UP_TO(4)
 
 /* index is [row][PLACES][width]. Place p has the terms from starts[p] on, each with a weight and
  * the (place, row, tile) of its column. `ring` has room for three rows and BLOCK more numbers. */

@@ -1,7 +1,6 @@
 /* Weighted points, added to the moments of their cells. INDICES is the lattice of the N functions. */
-#include <stdint.h>
 
-#define EACH(i, n) _Pragma("GCC unroll 64") for (int i = 0; i < (n); i++)
+#define UNROLL UP_TO(64)
 
 /* points is [coordinate][point][piece], and weights [component][point][piece]. */
 void add_points(int64_t pieces, const int64_t *cells, int64_t count, const double *points,

@@ -1,22 +1,19 @@
 /* The pairing of topology.py and the joining of nodes.py, without sorting and without graphs. */
-#include <stdint.h>
-
-#define SIDES (DIM + 1)
 
 /* Each of the `count` vertices collects the sides that begin with it, and compares their others.
  * `firsts` has count + 2 zeros on entry. Returns 0 if a face has more than two sides, or if a
  * vertex has so many that sorting is faster. */
 int64_t match(int64_t cells, const int32_t (*vertices)[SIDES], int64_t count, int32_t *firsts,
               int32_t *sides, int32_t *opposite) {
-    enum { MOST = 1024 };
+    enum { CROWD = 1024 };
     for (int64_t c = 0; c < cells; c++) firsts[vertices[c][0] + 2] += DIM, firsts[vertices[c][1] + 2]++;
     for (int64_t v = 0; v < count; v++) firsts[v + 2] += firsts[v + 1];
     for (int64_t c = 0; c < cells; c++)
         for (int f = 0; f < SIDES; f++) sides[firsts[vertices[c][f == 0] + 1]++] = c * SIDES + f;
     for (int64_t v = 0; v < count; v++) {
         const int32_t *own = sides + firsts[v], n = firsts[v + 1] - firsts[v];
-        uint64_t keys[MOST];
-        if (n > MOST) return 0;
+        uint64_t keys[CROWD];
+        if (n > CROWD) return 0;
         for (int i = 0; i < n; i++) {
             uint64_t key = 0;
             for (int k = 1; k < DIM; k++) key = key << 32 | vertices[own[i] / SIDES][k + (k >= own[i] % SIDES)];

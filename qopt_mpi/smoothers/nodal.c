@@ -3,12 +3,8 @@
  * A cell has M moments and N nodes for each of C components, and K nodes on each face, listed in
  * ON_FACE. The columns of `table` are those of the local smoother: own, averaged, faces, padding.
  */
-#include <stdint.h>
 
-#define SIDES (DIM + 1)
-#define EACH(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < (n); i++)
-
-typedef double lanes __attribute__((vector_size(8 * W), aligned(8)));
+#define UNROLL UP_TO(16)
 
 /* Adds to `result` on the owned cells, and to `at_nodes`. */
 void pull(int64_t owned, int64_t cells, const double (*moments)[C][M], const double (*ghosts)[C][M],

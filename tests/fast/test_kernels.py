@@ -130,7 +130,7 @@ def test_elasticity_has_the_same_answer(dim, lame, compile_kernels):
 
 
 @pytest.mark.parametrize("problem", ["poisson", "elasticity", "plate"])
-def test_without_a_compiler_the_answer_is_the_same(problem, monkeypatch):
+def test_without_a_compiler_the_answer_is_the_same(problem, monkeypatch, allow_fallback):
     keys = {
         "problem": problem,
         "material": {"mu": 1, "lambda": 1} if problem == "elasticity" else {},

@@ -1,12 +1,7 @@
 /* The tree of boxtree.py, with RUN cells in a leaf. Node k has the children FAN k + 1 ... FAN k + FAN,
  * and the leaves begin at `inner`. boxtree.py defines the margins. */
-#include <math.h>
-#include <stdint.h>
 
-#define SIDES (DIM + 1)
-#define EACH(i, n) _Pragma("GCC unroll 4") for (int i = 0; i < (n); i++)
-#define LEAST(a, b) ((a) < (b) ? (a) : (b))
-#define MOST(a, b) ((a) > (b) ? (a) : (b))
+#define UNROLL UP_TO(4)
 
 typedef double point[DIM];
 typedef struct {

@@ -1,10 +1,6 @@
 /* `_cut` of surfaces.py with the tight tolerance. surfaces.py defines the thresholds. */
-#include <math.h>
-#include <stdint.h>
 
-#define EACH(i, n) _Pragma("GCC unroll 4") for (int i = 0; i < (n); i++)
-#define LEAST(a, b) ((a) < (b) ? (a) : (b))
-#define MOST(a, b) ((a) > (b) ? (a) : (b))
+#define UNROLL UP_TO(4)
 
 typedef double point[3];
 
