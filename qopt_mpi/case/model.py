@@ -3,23 +3,57 @@
 Shapes are those after `for_dimension`, where c is dim for elasticity and 1 otherwise.
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from qopt_mpi.arrays import FloatArray
+from qopt_mpi.arrays import FloatArray, IntArray
+from qopt_mpi.case.uses import Origin, dependent_keys
 from qopt_mpi.formula import Value
 
 Tags = tuple[str | int, ...]
 AXES = ("x", "y", "z")
+# `resolved` gives only the shape of a longer array from Python, which then starts like this.
+_MOST_NUMBERS = 100_000
+LEFT_OUT = "<array of shape"
+
+
+def _quiet(default: Any) -> Any:
+    """A field that `resolved` leaves out while it has its default."""
+    return field(default=default, metadata={"quiet": True})
+
+
+@dataclass(frozen=True)
+class ShapeSpec:
+    """The faces `on` stand for the surface where `level` () is zero."""
+
+    key: str
+    on: Tags
+    level: Value
+
+
+@dataclass(frozen=True, eq=False)
+class MeshArrays:
+    """A mesh from Python. All numbers count from 0, and are in range.
+
+    `points` is (n, 1 to 3) and `cells` (m, k). A cell tag lists cells, and a face tag has a row of
+    vertices for each face.
+    """
+
+    points: FloatArray
+    cells: IntArray
+    cell_tags: Mapping[str, IntArray]
+    face_tags: Mapping[str, IntArray]
 
 
 @dataclass(frozen=True)
 class MeshSpec:
-    """Either `file`, or `box` with its corners."""
+    """One of `file`, `box` with its corners, and `arrays`. `size` is in the scaled units."""
 
     file: Path | None = None
     face_tags_file: Path | None = None
@@ -27,6 +61,13 @@ class MeshSpec:
     lower: tuple[float, ...] | None = None
     upper: tuple[float, ...] | None = None
     refine: int = 0
+    scale: float = _quiet(1.0)
+    merge: bool = _quiet(False)
+    name: str | None = None
+    size: float | None = None
+    axisymmetric: bool = _quiet(False)
+    shapes: tuple[ShapeSpec, ...] = ()
+    arrays: MeshArrays | None = None
 
 
 @dataclass(frozen=True)
@@ -60,7 +101,10 @@ class BoundarySpec:
     """Exactly one of `on` and `where` () is set. `value` is (c,), zero where it has no meaning.
 
     `slope` (1,) is the outward normal derivative: set for clamped and symmetry edges only.
-    `components` are the fixed ones, or None for all; the rest of `value` has no meaning.
+    `components` are those acted on, or None for all; the rest of `value` has no meaning.
+    Convection has its ambient value as `value`, and `coefficient` (1,). A spring's `coefficient` is
+    its stiffness, (1,) or (c,). `normal` marks a normal spring, or a roller, with `value` (1,).
+    `inner` lets `where` take inner faces.
     """
 
     key: str
@@ -70,14 +114,42 @@ class BoundarySpec:
     value: Value
     slope: Value | None = None
     components: tuple[int, ...] | None = None
+    coefficient: Value | None = None
+    normal: bool = False
+    inner: bool = _quiet(False)
+
+
+@dataclass(frozen=True, eq=False)
+class SupportSpec:
+    """Exactly one of `at` (m, dim), the polyline `points` (m, dim) and `on` is set.
+
+    `value` (c,) is the settlement. `stiffness` is (1,) or (c,), for each point or by length, and
+    None if rigid. `components` are those held, or None for all. `is_list`: `at` was written as one.
+    """
+
+    key: str
+    value: Value
+    at: FloatArray | None = None
+    points: FloatArray | None = None
+    on: Tags | None = None
+    stiffness: Value | None = None
+    components: tuple[int, ...] | None = None
+    name: str | None = None
+    is_list: bool = False
+
+    @property
+    def label(self) -> str:
+        """What reports call it."""
+        return self.name or self.key
 
 
 @dataclass(frozen=True, eq=False)
 class LoadSpec:
-    """`value` is (c,), but (c, dim) for flux and (1, 2, 2) for moment; `pressure` is (1,).
+    """`value` is (c,), but (c, dim) for flux and dipole, and (1, 2, 2) for moment.
 
-    `region` is the key `in`. `points` (m, dim) are a polyline or the places of a point load.
-    `triangles` is (m, 3, 3).
+    `total` (c,) is constant, `pressure` and temperatures are (1,), and `values` has the entries of
+    one `value` in each row. `region` is the key `in`. `points` (m, dim) are a polyline, or the key
+    `at`. `segments` is (m, 2, dim) and `triangles` (m, 3, 3).
     """
 
     key: str
@@ -91,6 +163,12 @@ class LoadSpec:
     triangles: FloatArray | None = None
     file: Path | None = None
     quadrature: int | None = None
+    total: Value | None = None
+    values: FloatArray | None = None
+    segments: FloatArray | None = None
+    radius: float | None = None
+    reference: Value | None = None
+    inner: bool = _quiet(True)
 
 
 @dataclass(frozen=True)
@@ -111,6 +189,52 @@ class SolverSpec:
     max_iterations: int | None = None
 
 
+@dataclass(frozen=True)
+class AdaptSpec:
+    """`goal` is energy, probes, stresses or reactions. The others are None unless given."""
+
+    tolerance: float | None = None
+    goal: str = "energy"
+    max_unknowns: int | None = None
+
+    @property
+    def target(self) -> float:
+        """The relative error to aim at. Missing it is a failure only if `tolerance` was given."""
+        return self.tolerance or 1e-2
+
+
+@dataclass(frozen=True)
+class SweepSpec:
+    """For each parameter its number or formula in each case."""
+
+    values: Mapping[str, tuple[float | str, ...]]
+    names: tuple[str, ...] | None = None
+
+    @property
+    def count(self) -> int:
+        """The number of cases."""
+        return len(next(iter(self.values.values())))
+
+    def parameters(self, index: int) -> dict[str, float | str]:
+        """Those of one case."""
+        return {name: values[index] for name, values in self.values.items()}
+
+
+@dataclass(frozen=True)
+class LineSpec:
+    """A line of `count` equally spaced probes."""
+
+    key: str
+    start: tuple[float, ...]
+    end: tuple[float, ...]
+    count: int
+
+    @property
+    def points(self) -> FloatArray:
+        """Shape (count, dim)."""
+        return np.linspace(self.start, self.end, self.count)
+
+
 @dataclass(frozen=True, eq=False)
 class OutputSpec:
     """`probes` is (m, dim); m may be 0. `degree` overrides that of the file's cells."""
@@ -118,20 +242,19 @@ class OutputSpec:
     file: Path | None
     probes: FloatArray
     degree: int | None = None
-
-
-@dataclass(frozen=True)
-class Origin:
-    """The arguments that a case was made from, to which overrides apply."""
-
-    data: Mapping[str, Any]
-    folder: Path
-    name: str | None
+    estimate: bool = _quiet(True)
+    bound: bool = _quiet(False)
+    quantity: str | None = None
+    lines: tuple[LineSpec, ...] = ()
+    csv: Path | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
-    """A whole problem. `dim` is None until `for_dimension` has given the values their shapes."""
+    """A whole problem. `dim` is None until `for_dimension` has given the values their shapes.
+
+    With a sweep, the parameters and all records are those of its first case.
+    """
 
     problem: str
     mesh: MeshSpec
@@ -147,45 +270,118 @@ class Case:
     source: Path | None = None
     title: str = ""
     dim: int | None = None
+    supports: tuple[SupportSpec, ...] = ()
+    adapt: AdaptSpec | None = None
+    sweep: SweepSpec | None = None
+
+    def records(self) -> dict[str, Any]:
+        """Its tables and entries, by their keys: "mesh", "load[3]"."""
+        tables = ("mesh", "material", "method", "exact", "solver", "adapt", "output")
+        entries: tuple[Any, ...] = (*self.boundaries, *self.supports, *self.loads)
+        return {name: getattr(self, name) for name in tables} | {e.key: e for e in entries}
 
     def resolved(self) -> dict[str, Any]:
         """The case in the keys of its file, with defaults and absolute paths, fit for JSON."""
+        most = _MOST_NUMBERS if self.source is None else math.inf
         tables = {
             "title": self.title or None,
             "problem": self.problem,
             "parameters": self.parameters or None,
-            "mesh": _table(self.mesh),
+            "mesh": _mesh_table(self.mesh, most),
             "material": self.material.table,
             "method": {**_table(self.method), "penalty": _or(self.method.penalty, "auto")},
             "boundary": [_boundary_table(boundary) for boundary in self.boundaries],
-            "load": [_load_table(load) for load in self.loads],
+            "support": [_support_table(support) for support in self.supports] or None,
+            "load": [_load_table(load, most) for load in self.loads],
             "exact": self.exact and _table(self.exact),
             "solver": _table(self.solver),
-            "output": {**_table(self.output), "file": _or(self.output.file, False)},
+            "adapt": self.adapt and _table(self.adapt),
+            "sweep": self.sweep and {**self.sweep.values, "names": self.sweep.names},
+            "output": _output_table(self.output),
         }
-        return dict(_plain(tables))
+        resolved = dict(_plain(tables))
+        # What is swept stays a formula, where the records hold the first case's number.
+        swept = dependent_keys(self.origin, self.sweep.values) if self.sweep else ()
+        for table, key in sorted(swept):
+            if table != "parameters":
+                _entry(resolved, table)[key] = _plain(_entry(self.origin.data, table)[key])
+        return resolved
 
 
 def _or(item: object, otherwise: object) -> object:
     return otherwise if item is None else item
 
 
-def _table(spec: Any) -> dict[str, Any]:
-    return {entry.name: getattr(spec, entry.name) for entry in fields(spec) if entry.name != "key"}
+def _entry(tables: Mapping[str, Any], key: str) -> Any:
+    name, _, index = key.rstrip("]").partition("[")
+    return tables[name][int(index)] if isinstance(tables[name], list) else tables[name]
 
 
-def _boundary_table(boundary: BoundarySpec) -> dict[str, Any]:
-    names = boundary.components and [AXES[axis] for axis in boundary.components]
-    return {**_table(boundary), "components": names}
+@cache
+def _fields(kind: type) -> list[tuple[str, object]]:
+    """Each name with the value that is left out."""
+    return [(f.name, f.default if f.metadata else None) for f in fields(kind) if f.name != "key"]
 
 
-def _load_table(load: LoadSpec) -> dict[str, Any]:
-    names = {"region": "in", "points": "at" if load.type == "point" else "points"}
-    return {names.get(name, name): item for name, item in _table(load).items()}
+def _table(spec: Any, **renamed: str) -> dict[str, Any]:
+    """The fields that are set. One that is renamed to "" is dropped."""
+    return {
+        key: item
+        for name, quiet in _fields(type(spec))  # type: ignore[arg-type]
+        if (item := getattr(spec, name)) is not None
+        and (quiet is None or item != quiet)
+        and (key := renamed.get(name, name))
+    }
+
+
+def _short(array: Any, most: float) -> Any:
+    return f"{LEFT_OUT} {array.shape}>" if array.size > most else array
+
+
+def _mesh_table(mesh: MeshSpec, most: float) -> dict[str, Any]:
+    table = {**_table(mesh, shapes="", arrays=""), "shape": [*map(_table, mesh.shapes)] or None}
+    for key, item in (_table(mesh.arrays) if mesh.arrays else {}).items():
+        if isinstance(item, Mapping):
+            table[key] = {name: _short(array, most) for name, array in item.items()}
+        else:
+            table[key] = _short(item, most)
+    return table
+
+
+def _axes(components: tuple[int, ...] | None) -> list[str] | None:
+    return [AXES[axis] for axis in components] if components else None
+
+
+def _boundary_table(spec: BoundarySpec) -> dict[str, Any]:
+    renamed = {"convection": {"value": "ambient"}, "spring": {"coefficient": "stiffness"}}
+    names = ["normal"] if spec.normal and spec.type == "spring" else _axes(spec.components)
+    return {**_table(spec, normal="", **renamed.get(spec.type, {})), "components": names}
+
+
+def _support_table(spec: SupportSpec) -> dict[str, Any]:
+    at = spec.at if spec.at is None or spec.is_list else spec.at[0]
+    return {**_table(spec, is_list=""), "at": at, "components": _axes(spec.components)}
+
+
+def _load_table(spec: LoadSpec, most: float) -> dict[str, Any]:
+    table = _table(spec, region="in", points="at" if spec.type in ("point", "dipole") else "points")
+    if spec.values is not None:
+        is_column = spec.values.shape[1:] == (1,)
+        table["values"] = _short(spec.values[:, 0] if is_column else spec.values, most)
+    if spec.segments is not None:
+        table["segments"] = _short(spec.segments, most)
+    return table
+
+
+def _output_table(spec: OutputSpec) -> dict[str, Any]:
+    lines = [_table(line, start="from", end="to") for line in spec.lines]
+    return {"file": False, **_table(spec), "lines": lines or None}
 
 
 def _plain(item: Any) -> Any:
     """Keep to the types of JSON, and drop the keys that are not set."""
+    if type(item) in (float, int, str, bool):
+        return item
     if isinstance(item, Value):
         return _plain(item.source)
     if isinstance(item, Mapping):

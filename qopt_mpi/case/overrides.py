@@ -4,15 +4,14 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from qopt_mpi.case.mesh import SOURCES
 from qopt_mpi.case.table import plain_data
 from qopt_mpi.case.text import parse_toml
 from qopt_mpi.errors import InputError
 from qopt_mpi.wording import described, shortened
 
 _PART = re.compile(r"""\.(?:"([^"]*)"|'([^']*)'|([^."'\[\]=]+))|\[([0-9]+)\]""")
-_ENTRY_LISTS = ("load", "boundary")
-# Naming one source of the mesh drops the other.
-_REPLACES = {"file": ("box", "lower", "upper"), "box": ("file", "face_tags_file")}
+_ENTRY_LISTS = ("load", "boundary", "support")
 
 
 def overridden(data: Mapping[str, Any], overrides: Sequence[str]) -> dict[str, Any]:
@@ -68,8 +67,9 @@ def _apply(tables: dict[str, Any], parts: list[str], value: Any) -> None:
             if hasattr(holder[place], "tolist"):
                 holder[place] = holder[place].tolist()
             holder = holder[place]
-    if len(parts) == 2 and parts[0] == "mesh":
-        for name in _REPLACES.get(parts[1], ()):
+    # Naming one source of the mesh drops the others.
+    if len(parts) == 2 and parts[0] == "mesh" and parts[1] in SOURCES:
+        for name in set[str]().union(*SOURCES.values()).difference(SOURCES[parts[1]]):
             holder.pop(name, None)
 
 

@@ -2,20 +2,22 @@
 
 import os
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from qopt_mpi.arrays import FloatArray
-from qopt_mpi.case.model import Tags
+from qopt_mpi.case.model import LEFT_OUT, Tags
 from qopt_mpi.case.text import BACKSLASHES
 from qopt_mpi.errors import InputError
 from qopt_mpi.formula import Scope, Value
 from qopt_mpi.wording import DECIMAL_COMMA, described, shortened, suggestion
 
 MAX_DEPTH = 10
+_NUMBERS = frozenset((float, int))
 _NO_ADVICE: Mapping[str, str] = {}
 
 
@@ -25,6 +27,8 @@ def plain_data(item: Any, depth: int = 0) -> Any:
         return item
     if depth > MAX_DEPTH:
         raise InputError(f"the case is nested too deeply; the limit is {MAX_DEPTH} levels")
+    if type(item) is list and _NUMBERS.issuperset(map(type, item)):
+        return item.copy()
     if isinstance(item, Mapping):
         return {str(k): plain_data(v, depth + 1) for k, v in item.items() if v is not None}
     if isinstance(item, np.ndarray) and item.ndim >= 2 and item.dtype.kind in "iuf":
@@ -38,9 +42,12 @@ def plain_data(item: Any, depth: int = 0) -> Any:
     return os.fspath(item) if isinstance(item, os.PathLike) else item
 
 
-def comma_advice(found: int, wanted: int) -> str:
-    """A list with decimal commas is valid TOML, and only shows as too long."""
-    return f". If a comma splits a number, {DECIMAL_COMMA}" if wanted < found <= 2 * wanted else ""
+def comma_advice(items: Iterable[object], wanted: int) -> str:
+    """A list with decimal commas is valid TOML: it is too long, with whole numbers in pairs."""
+    whole = [x if isinstance(x, int | float) and x % 1 == 0 else None for x in items]
+    splits = any(a is not None and b is not None and b >= 0 for a, b in pairwise(whole))
+    is_likely = splits and wanted < len(whole) <= 2 * wanted
+    return f". If a comma splits a number, {DECIMAL_COMMA}" if is_likely else ""
 
 
 class Table:
@@ -79,21 +86,27 @@ class Table:
         """The one key of these that is given."""
         given = [name for name in names if name in self.data]
         if len(given) != 1:
-            wanted = " or ".join(f"`{name}`" for name in names)
+            wanted = " or ".join(f"`{name}`" for name in given[:2] or names)
             raise InputError(f"{self.key} needs {wanted}" + (", not both" if given else ""))
         return given[0]
 
+    def is_on(self, name: str) -> bool:
+        """Whether a table that turns something on is there, and not set to false."""
+        return self.data.get(name, False) is not False
+
     def table(self, name: str) -> "Table":
-        """A table inside this one; empty if left out."""
-        return Table(self.data.get(name, {}), self.key_of(name), self.scope, self.folder)
+        """A table inside this one; empty if left out. `adapt = true` is an empty one too."""
+        item = self.data.get(name, {})
+        item = {} if item is True and name == "adapt" else item
+        return Table(item, self.key_of(name), self.scope, self.folder)
 
     def entries(self, name: str) -> list["Table"]:
         """The tables [[name]]. A single [name] counts as one."""
-        items = self.data.get(name, [])
+        items, key = self.data.get(name, []), self.key_of(name)
         items = [items] if isinstance(items, dict) else items
         if not isinstance(items, list):
-            raise self.wrong(name, f"a list of tables, each headed [[{name}]]")
-        return [Table(d, f"{name}[{i}]", self.scope, self.folder) for i, d in enumerate(items)]
+            raise self.wrong(name, f"a list of tables, each headed [[{key}]]")
+        return [Table(d, f"{key}[{i}]", self.scope, self.folder) for i, d in enumerate(items)]
 
     def word(
         self,
@@ -104,6 +117,8 @@ class Table:
     ) -> str:
         """One of `words`, in any case and with any joining sign. Required without a default."""
         item = self.data.get(name, default)
+        if isinstance(item, str) and item in words:
+            return item
         word = re.sub(r"[\s_]+", "-", item.strip().lower()) if isinstance(item, str) else ""
         if word in words:
             return word
@@ -118,6 +133,31 @@ class Table:
     def number(self, name: str, default: float | None = None) -> float:
         """A finite number, or a formula of parameters."""
         return self.scope.number(self.data.get(name, default), self.key_of(name))
+
+    def positive(self, name: str) -> float | None:
+        """A positive number, if it is given."""
+        if name not in self.data:
+            return None
+        if (number := self.number(name)) <= 0:
+            raise self.wrong(name, "positive")
+        return number
+
+    def flag(self, name: str, default: bool = False) -> bool:
+        """true or false."""
+        item = self.data.get(name, default)
+        if not isinstance(item, bool):
+            raise self.wrong(name, "true or false, without quotes")
+        return item
+
+    def text(self, name: str) -> str | None:
+        """One line, if it is given. A whole number stands for its digits."""
+        if name not in self.data:
+            return None
+        item = self.data[name]
+        text = str(item).strip() if type(item) in (str, int) else ""
+        if not text or re.search(r"[\x00-\x1f\x7f]", text):
+            raise self.wrong(name, "one line of text")
+        return text
 
     def numbers(self, name: str) -> tuple[float, ...]:
         """A list of numbers. One number is a list of one."""
@@ -158,29 +198,38 @@ class Table:
                 )
         return tuple(dict.fromkeys(items))
 
-    def coordinates(self, name: str, ndim: int = 2) -> FloatArray:
-        """Read-only points (m, k) or triangles (m, j, k). A single one needs no outer list."""
-        key = self.key_of(name)
-        array = self.data.get(name, [])
-        if not isinstance(array, np.ndarray):
-            numbers = self._coordinates(array, key)
-            try:
-                array = np.array(numbers, float)
-            except ValueError:
-                raise InputError(
-                    f"{key} has points of different lengths{comma_advice(2, 1)}"
-                ) from None
-        array = np.array(array, float, ndmin=ndim) if array.size else np.zeros((0,) * ndim)
-        if array.ndim > ndim:
-            raise InputError(f"{key} has too many levels of brackets")
+    def array(self, name: str) -> FloatArray:
+        """Finite numbers or formulas of parameters, read-only, in the shape that they have."""
+        key, item = self.key_of(name), self.data.get(name, [])
+        if isinstance(item, str) and item.startswith(LEFT_OUT):
+            raise InputError(f"{key} was an {item.strip('<>')}, which must be passed again")
+        try:
+            if not isinstance(item, np.ndarray) and not _holds_only_numbers(item):
+                item = self._evaluated(item, key)
+            array = np.array(item, float)
+        except ValueError:
+            rows = sorted((row for row in item if isinstance(row, list)), key=len)
+            advice = comma_advice(rows[-1], len(rows[0])) if rows else ""
+            raise InputError(f"{key} has rows of different lengths{advice}") from None
+        except OverflowError:
+            array = np.array(np.inf)
         if not np.isfinite(array).all():
             raise InputError(f"{key} must hold finite numbers")
         array.flags.writeable = False
         return array
 
-    def _coordinates(self, item: Any, key: str) -> Any:
+    def coordinates(self, name: str, ndim: int = 2) -> FloatArray:
+        """Read-only points (m, k) or simplices (m, j, k). A single one needs no outer list."""
+        array = self.array(name)
+        if not array.size:
+            return np.zeros((0,) * ndim)
+        if array.ndim > ndim:
+            raise InputError(f"{self.key_of(name)} has too many levels of brackets")
+        return array.reshape((1,) * (ndim - array.ndim) + array.shape)
+
+    def _evaluated(self, item: Any, key: str) -> Any:
         if isinstance(item, list | np.ndarray):
-            return [self._coordinates(entry, key) for entry in item]
+            return [self._evaluated(entry, key) for entry in item]
         return self.scope.number(item.item() if isinstance(item, np.generic) else item, key)
 
     def path(self, name: str) -> Path | None:
@@ -200,3 +249,11 @@ class Table:
                 f"{key} names the Windows drive {item[:2]}; give a path on this system"
             )
         return self.folder / (Path.home() / item[2:] if item.startswith("~/") else item)
+
+
+def _holds_only_numbers(item: Any) -> bool:
+    """Whether numpy can take nested lists as they are. It would also take true and "1"."""
+    level = [item]
+    while (kinds := set(map(type, level))) == {list}:
+        level = list(chain.from_iterable(level))
+    return kinds <= _NUMBERS

@@ -1,8 +1,8 @@
 """The table of problems: the method for each value of the key `problem`."""
 
 from qopt_mpi.case import Case
+from qopt_mpi.driver.conditions import select_conditions
 from qopt_mpi.driver.materials import materials
-from qopt_mpi.driver.selection import select_conditions
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.problems.base import Problem, ProblemData
 from qopt_mpi.problems.elasticity import Elasticity

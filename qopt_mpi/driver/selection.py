@@ -1,52 +1,84 @@
-"""Finding on the mesh what a case names: regions, faces, boundary conditions. All collective."""
+"""Finding on the mesh what a case names: cells, faces, points and edges. All collective.
+
+What the user should know is appended to `notes`, alike on all ranks.
+"""
+
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from qopt_mpi.arrays import BoolArray
-from qopt_mpi.case import BoundarySpec, LoadSpec
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
+from qopt_mpi.case import BoundarySpec, Case, LoadSpec, SupportSpec
 from qopt_mpi.errors import InputError
-from qopt_mpi.fem.essential import Condition
-from qopt_mpi.formula import Value
 from qopt_mpi.mesh.geometry import format_point
 from qopt_mpi.mesh.mesh import Mesh
-from qopt_mpi.parallel import global_max, together
-from qopt_mpi.reference import on_face, simplex_rule
+from qopt_mpi.mesh.search.lines import cut_segments
+from qopt_mpi.mesh.search.pieces import Pieces
+from qopt_mpi.mesh.search.points import locate
+from qopt_mpi.mesh.tags import Tags
+from qopt_mpi.parallel import global_max, global_sum, together
+from qopt_mpi.reference import face_vertices
+
+Notes = list[str] | None
+
+_outer: WeakKeyDictionary[Mesh, tuple[IntArray, FloatArray]] = WeakKeyDictionary()
 
 
-def select_cells(mesh: Mesh, tags: tuple[str | int, ...], key: str) -> BoolArray:
+def add_note(notes: Notes, note: str) -> None:
+    """Append a note, if notes are wanted. Rank-local."""
+    if notes is not None and note not in notes[-100:]:
+        notes.append(note)
+
+
+def anywhere(mesh: Mesh, chosen: BoolArray) -> bool:
+    """Whether any rank has chosen anything."""
+    return bool(global_max(mesh.comm, int(chosen.any())))
+
+
+def _named(
+    known: Tags, tags: tuple[str | int, ...], whole: str, notes: Notes
+) -> tuple[list[str | int], bool]:
+    """The mesh's own tags among these, and whether another is "all", in any letter case."""
+    named = [tag for tag in tags if str(tag).lower() != "all" or known.has(tag)]
+    for tag in named:
+        if str(tag).lower() == "all":
+            other = "ALL" if tag == "all" else "all"
+            advice = "" if known.has(other) else f', which is "{other}"'
+            add_note(notes, f'"{tag}" is a tag of this mesh: it means that, not {whole}{advice}')
+    return named, len(named) < len(tags)
+
+
+def select_cells(
+    mesh: Mesh, tags: tuple[str | int, ...], key: str, notes: Notes = None
+) -> BoolArray:
     """The local cells with one of these tags, or all for "all"."""
-    named = [tag for tag in tags if tag != "all" or mesh.cell_tags.has(tag)]
-    chosen = mesh.cell_tags.select(named, "cell", key)[mesh.cells.labels] | (len(named) < len(tags))
+    named, everything = _named(mesh.cell_tags, tags, "the whole body", notes)
+    chosen = mesh.cell_tags.select(named, "cell", key)[mesh.cells.labels] | everything
     if not anywhere(mesh, chosen):
         raise InputError(f"{key}: no cell has the tag {', '.join(map(str, tags))}")
     return np.asarray(chosen)
 
 
-def select_faces(mesh: Mesh, spec: BoundarySpec | LoadSpec, outer: bool) -> BoolArray:
-    """The sides that `on` or `where` selects, shape (n_local, dim + 1); maybe only outer ones."""
-    chosen = np.zeros(mesh.boundary.shape, bool)
+def select_faces(
+    mesh: Mesh, spec: BoundarySpec | LoadSpec, outer: bool, notes: Notes = None
+) -> BoolArray:
+    """The sides that `on` or `where` selects, shape (n_local, dim + 1).
+
+    Args:
+        outer: Refuse a tag with inner faces.
+    """
     if spec.where is not None:
-        candidates = mesh.boundary if outer else ~chosen
-        middle = np.full((1, mesh.dim), 1 / mesh.dim)
-        with together(mesh.comm):
-            for face in range(mesh.dim + 1):
-                cells = np.flatnonzero(candidates[:, face])
-                chosen[cells, face] = spec.where(mesh.points(cells, on_face(middle, face)))[0] != 0
-        # Rounding may differ between the two sides of a face, and between ranks.
-        other = (mesh.opposite >= 0) & chosen.ravel()[mesh.opposite]
-        chosen = mesh.halo.update(chosen | other)
-        if not anywhere(mesh, chosen):
-            low, high = (format_point(corner) for corner in mesh.bounds())
-            raise InputError(
-                f"{spec.key}.where selects no {'boundary ' if outer else ''}face. It is tested at "
-                f"face midpoints, and the mesh reaches from {low} to {high}; compare with a "
-                "tolerance, as in abs(x - 1) < 1e-9"
-            )
-        return chosen
-    tags, key = spec.on or (), f"{spec.key}.on"
-    named = [tag for tag in tags if tag != "all"]
+        return _where(mesh, spec)
+    return tagged_faces(mesh, spec.on or (), f"{spec.key}.on", outer, notes)
+
+
+def tagged_faces(
+    mesh: Mesh, tags: tuple[str | int, ...], key: str, outer: bool = False, notes: Notes = None
+) -> BoolArray:
+    """The sides with one of these tags, or the outer ones for "all"; shape (n_local, dim + 1)."""
+    named, everything = _named(mesh.face_tags, tags, "the whole boundary", notes)
     chosen = mesh.face_tags.select(named, "face", key)[mesh.cells.face_labels]
-    listed = ", ".join(map(str, named))
     if outer and anywhere(mesh, chosen & ~mesh.boundary):
         inner = mesh.cells.face_labels[~mesh.boundary]
         tag = next(
@@ -56,57 +88,92 @@ def select_faces(mesh: Mesh, spec: BoundarySpec | LoadSpec, outer: bool) -> Bool
             f"{key}: the tag {tag} has faces inside the domain, but this entry acts on the "
             "boundary only; select its outer faces with `where`"
         )
-    if len(named) < len(tags):
+    if everything:
         chosen |= mesh.boundary
     if not anywhere(mesh, chosen):
-        raise InputError(f"{key}: no face has the tag {listed}")
-    return chosen
+        raise InputError(f"{key}: no face has the tag {', '.join(map(str, named))}")
+    return np.asarray(chosen)
 
 
-def anywhere(mesh: Mesh, chosen: BoolArray) -> bool:
-    """Whether any rank has chosen anything."""
-    return bool(global_max(mesh.comm, int(chosen.any())))
+def _corners(mesh: Mesh, sides: IntArray) -> FloatArray:
+    """Of sides numbered cell * (dim + 1) + face; shape (n, dim vertices, dim)."""
+    cells, faces = np.divmod(sides, mesh.dim + 1)
+    return mesh.corners[cells[:, None], face_vertices(mesh.dim)[faces]]
 
 
-def select_conditions(specs: tuple[BoundarySpec, ...], mesh: Mesh) -> list[Condition]:
-    """One condition for each entry. Entries may overlap where they say the same."""
-    conditions: list[Condition] = []
-    for spec in specs:
-        fixed = np.zeros(spec.value.shape, bool)
-        fixed[list(spec.components) if spec.components else slice(None)] = True
-        faces = select_faces(mesh, spec, outer=True)[..., None] & fixed
-        for before, earlier in zip(specs, conditions, strict=False):
-            both = faces & earlier.faces
-            if anywhere(mesh, both):
-                _check_agreement(mesh, before, spec, both)
-                faces &= ~both
-        conditions.append(Condition(spec.type, faces, spec.value, spec.slope))
-    return conditions
+def _takes_inner(spec: BoundarySpec | LoadSpec) -> bool:
+    return spec.inner and not (isinstance(spec, LoadSpec) and spec.pressure)
 
 
-def _check_agreement(
-    mesh: Mesh, first: BoundarySpec, second: BoundarySpec, both: BoolArray
-) -> None:
-    cells, faces = np.nonzero(both[mesh.owned].any(axis=2))
-    rule = simplex_rule(mesh.dim - 1, 4).points
-    points = np.array([on_face(rule, face) for face in range(mesh.dim + 1)])[faces].swapaxes(0, 1)
-    x = mesh.points(cells, points)
-
-    def differ(one: Value | None, other: Value | None) -> BoolArray:
-        if one is None or other is None:
-            return np.zeros(len(cells), bool)
-        values = np.array([one(x), other(x)]) * both[cells, faces].T[:, None]
-        # The absolute part lets sin(pi*x) at x = 1 agree with 0.
-        size = np.abs(values).max(axis=0)
-        return np.asarray((np.abs(values[0] - values[1]) > 1e-12 * size + 1e-15).any(axis=(0, 1)))
-
+def _matches(mesh: Mesh, spec: BoundarySpec | LoadSpec, inner: bool) -> BoolArray:
+    """The sides at whose midpoints `where` holds."""
+    assert spec.where is not None
+    chosen = np.zeros(mesh.boundary.shape, bool)
     with together(mesh.comm):
-        clash = differ(first.value, second.value) | differ(first.slope, second.slope)
-        clash |= first.type != second.type
-        if clash.any():
-            what = "values" if first.type == second.type else "types"
-            raise InputError(
-                f"{first.key} and {second.key} conflict: they give different {what} to the face "
-                f"at {format_point(x[..., clash.argmax()].mean(axis=1))}. Entries do not override "
-                "each other: let them name different faces"
-            )
+        if inner:
+            middles = (1 - np.eye(mesh.dim + 1)) / mesh.dim
+            for part in chunks(mesh.n_local, middles.size):
+                chosen[part] = spec.where(mesh.points(part, middles)).T != 0
+        else:
+            if mesh not in _outer:
+                sides = np.flatnonzero(mesh.boundary)
+                _outer[mesh] = sides, _corners(mesh, sides).mean(axis=1).T
+            chosen.reshape(-1)[_outer[mesh][0]] = spec.where(_outer[mesh][1]) != 0
+    # Rounding may differ between the two sides of a face, and between ranks.
+    if inner:
+        other = mesh.opposite[chosen]
+        chosen.reshape(-1)[other[other >= 0]] = True
+    return np.asarray(mesh.halo.update(chosen))
+
+
+def _where(mesh: Mesh, spec: BoundarySpec | LoadSpec) -> BoolArray:
+    inner = _takes_inner(spec)
+    chosen = _matches(mesh, spec, inner)
+    if anywhere(mesh, chosen):
+        return chosen
+    start = f"{spec.key}.where selects no {'' if inner else 'boundary '}face"
+    if not inner and anywhere(mesh, _matches(mesh, spec, True)):
+        advice = "this entry acts on the boundary only"
+        if spec.type == "dirichlet":
+            advice = "to hold those, add inner = true"
+        raise InputError(f"{start}, only faces inside the domain; {advice}")
+    low, high = (format_point(corner) for corner in mesh.bounds())
+    raise InputError(
+        f"{start}. It is tested at face midpoints, and the mesh reaches from {low} to {high}; "
+        "compare with a tolerance, as in abs(x - 1) < 1e-9"
+    )
+
+
+def where_report(case: Case, mesh: Mesh) -> dict[str, dict[str, Any]]:
+    """For each entry with `where`: its faces, how many are inner, their measure and their box."""
+    report = {}
+    entries: tuple[BoundarySpec | LoadSpec, ...] = (*case.boundaries, *case.loads)
+    for spec in entries:
+        if spec.where is None:
+            continue
+        sides = np.flatnonzero(_where(mesh, spec)[mesh.owned])
+        cells, faces = np.divmod(sides, mesh.dim + 1)
+        share = np.where(mesh.boundary[cells, faces], 1.0, 0.5)
+        slopes = np.linalg.norm(mesh.gradients[cells, faces], axis=1)
+        areas = mesh.dim * mesh.volumes[cells] * slopes
+        sums = global_sum(mesh.comm, [share.sum(), share[share < 1].sum(), share @ areas])
+        corners = _corners(mesh, sides).reshape(-1, mesh.dim)
+        box = global_max(mesh.comm, np.stack([-corners, corners]).max(axis=1, initial=-np.inf))
+        report[spec.key] = {
+            "faces": int(sums[0]),
+            "inner": int(sums[1]),
+            "measure": float(sums[2]),
+            "lower": (0.0 - box[0]).tolist(),
+            "upper": box[1].tolist(),
+        }
+    return report
+
+
+def support_pieces(mesh: Mesh, spec: SupportSpec, notes: Notes = None) -> tuple[Pieces, int]:
+    """A support's points or segments in the owned cells, and the number of their sources."""
+    if spec.at is not None:
+        return locate(mesh, spec.at, f"{spec.key}.at"), len(spec.at)
+    if spec.points is not None:
+        segments = np.stack([spec.points[:-1], spec.points[1:]], axis=1)
+        return cut_segments(mesh, segments, spec.key), len(segments)
+    raise InputError(f"{spec.key}.on is not available yet")

@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from qopt_mpi.case import for_dimension, make_case, with_overrides
+from qopt_mpi.case import for_dimension, make_case, with_overrides, with_parameters
+from qopt_mpi.case.text import parse_toml
 from qopt_mpi.errors import InputError
 
 MATERIALS = {"elasticity": {"young": 1, "poisson": 0.25}}
@@ -144,8 +145,68 @@ def test_resolved_makes_the_same_case():
         first.mesh,
     )
     assert second.boundaries[1].type == "natural"
-    assert second.loads[0].on == ("all",)
+    assert second.loads[0].on == ("ALL",)
     assert second.loads[2].points.tolist() == [[1, 0, 0]]
+
+
+FULL = {
+    "poisson": """
+        mesh = {file = "a.step", size = 2, scale = 1e-3, merge = true, name = "rod", \
+axisymmetric = true, shape = [{on = ["rim", 2], level = "hypot(x, y) - s"}]}
+        method.variant = "continuous"
+        boundary = [{on = 1, type = "Robin", coefficient = "1 + x", ambient = 20},
+            {where = "x > 0", inner = true}]
+        load = [{type = "dipole", at = [[0, 0], [1, "s"]], values = [[1, 2], [3, 4]]},
+            {type = "point", at = [0, 0], values = [3], radius = 0.1},
+            {type = "point", file = "wells.csv"}, {type = "line", on = "wire", total = 2},
+            {type = "line", segments = [[0, 0], [1, 1]], values = 2},
+            {type = "face", where = "x > 0", inner = false, total = "s"}]
+        sweep = {s = {from = 1, to = 2, count = 3}, names = ["a", "b", "c"]}
+        output = {bound = true, quantity = "head", csv = "v.csv", probes = [0, "s"], \
+lines = [{from = [0, 0], to = [1, 1]}]}
+    """,
+    "elasticity": """
+        mesh = {points = [[0, 0], [1, 0], [0, 1]], cells = [[0, 1, 2]], cell_tags = {a = [0]}, \
+face_tags = {b = [0, 1]}}
+        material = {young = 1, poisson = 0}
+        boundary = [{on = 1, type = "roller", value = "s"},
+            {on = 2, type = "spring", stiffness = 3, components = "normal"},
+            {on = 3, type = "spring", stiffness = [3, 4]}]
+        support = [{at = [0, 0], components = "y", value = 2, name = "pin"}, {at = [[0, 0]]},
+            {points = [[0, 0], [1, 0]], stiffness = 5}, {on = "b"}]
+        load = [{type = "gravity", value = [0, -9.81]},
+            {type = "temperature", file = "t.vtkhdf", reference = 20}]
+        adapt = {goal = "reactions", max_unknowns = 5e6}
+    """,
+}
+
+
+@pytest.mark.parametrize("problem", FULL)
+def test_every_table_survives_being_resolved(problem):
+    first = case(problem, parameters={"s": 1}, **parse_toml(FULL[problem]))
+    text = json.dumps(first.resolved(), allow_nan=False)
+    second = for_dimension(make_case(json.loads(text), "/other"), 2)
+    assert json.dumps(second.resolved()) == text
+    assert (second.boundaries, second.adapt, second.sweep) == (
+        first.boundaries,
+        first.adapt,
+        first.sweep,
+    )
+    if problem == "poisson":
+        assert with_parameters(second, {"s": 2}).loads[0].points.tolist() == [[0, 0], [1, 2]]
+        assert second.output.lines[0].points[50].tolist() == [0.5, 0.5]
+    else:
+        assert [support.is_list for support in second.supports] == [False, True, False, False]
+        assert second.supports[0].value(POINT[:2]).tolist() == [0, 2]
+        assert [b.coefficient.shape for b in second.boundaries[1:]] == [(1,), (2,)]
+        assert second.mesh.arrays.face_tags["b"].tolist() == [[0, 1]]
+        assert (second.adapt.tolerance, second.adapt.target) == (None, 0.01)
+
+
+def test_a_long_array_is_resolved_to_its_shape():
+    load = {"type": "line", "segments": np.arange(200_000.0).reshape(-1, 2, 2), "value": 1}
+    with pytest.raises(InputError, match=r"shape \(50000, 2, 2\), which must be passed again"):
+        make_case(case(load=load).resolved())
 
 
 def test_a_function_is_resolved_to_its_name():
@@ -225,6 +286,45 @@ POISSON = [
     ("exact={value=1, hessian=1}", "only plates"),
     ("solver.rtol=0", "between 0 and 1"),
     ("output.probes=[[0, 0, 0]]", "2 coordinates"),
+    ("mesh.scale=2", "goes with `file`"),
+    ("mesh={file='a.msh', scale=0}", "positive"),
+    ("mesh={file='a.msh', size=1}", "STEP and BREP"),
+    ("mesh={file='a.msh', merge='yes'}", "true or false"),
+    ("mesh={points=[[0], [1]]}", "needs `cells`"),
+    ("mesh={points=[[0], [1]], cells=[[1, 2]]}", "holds 2, .* from 0 to 1"),
+    ("mesh={points=[0, 1], cells=[[0, 1]], cell_tags={a=[0.5]}}", r"cell_tags\.a holds 0.5"),
+    ("mesh.shape={on='all', level=1}", "formula of position"),
+    ("mesh.shape={on='all', level='z'}", r"shape\[0\]\.level uses z"),
+    ("boundary={on=1, type='robin', ambient=1}", "needs `coefficient`"),
+    ("boundary={on=1, type='convection', coefficient=-1}", "negative"),
+    ("boundary={on=1, type='convection', coefficient=1, value=2}", "are .*ambient"),
+    ("boundary={on=1, type='spring'}", "elasticity"),
+    ("boundary={on=1, inner=true}", "goes with `where`"),
+    ("support={at=[0, 0]}", "plates and elasticity"),
+    ("load={type='gravity', value=1}", '"elasticity" or "plate"'),
+    ("load={type='volume', value=1, total=1}", "not both"),
+    ("load={type='volume', total='x'}", "constant"),
+    ("load={type='point', at=[[0, 0], [1, 1]], value=[1, 2]}", "write `values`[^.]*$"),
+    ("load={type='point', at=[[0, 0], [1, 1]], values=[1.5, 2, 3.5]}", "2 points[^.]*$"),
+    ("load={type='point', at=[0, 0], values=[true]}", "not true"),
+    ("load={type='point', on=1, values=[1]}", "no order"),
+    ("load={type='point', at=[0, 0], value=1, radius=-1}", "positive"),
+    ("load={type='point', at=[0.5, 0.5, 0], value=1}", "not 3$"),
+    ("load={type='line', points=[[0, 0], [1, 1]], values=[1, 2]}", "each segment"),
+    ("load={type='line', segments=[[0, 0], [1, 1], [2, 2]], value=1}", "pairs"),
+    ("load={type='line', segments=[[0, 0], [1, 1]], value=1, radius=1}", "3D mesh"),
+    ("load={type='dipole', at=[0, 0], value=1}", "list of 2"),
+    ("method={variant='continuous', penalty=3}", "penalty does not apply"),
+    ("adapt.tolerance=5", "relative"),
+    ("adapt.goal=probes", "output.probes"),
+    ("adapt.goal=reactions", "boundary or a support"),
+    ("sweep={}", "needs a parameter"),
+    ("sweep.degree=[1, 2]", "no formula uses it"),
+    ("output.csv=a.csv", "empty"),
+    ("output={bound=true, estimate=false}", "estimate = true"),
+    ("output={file='a', csv='a', probes=[0, 0]}", "both"),
+    ("output.lines={from=[0, 0], to=[1, 1, 1]}", r"lines\[0\]\.to.* 2 coordinates"),
+    ("output.lines={from=[0, 0], to=[0, 0]}", "different"),
     ("title=3", "one line"),
     ("method.degree", "key=value"),
     ("method.degree=", "key=value"),
@@ -247,11 +347,26 @@ ELASTICITY = [
     (3, "boundary={on=1, components=['x', 'y'], value=1}", "one entry for each"),
     (2, "load={type='face', on=1, value=0, pressure=1}", "not both"),
     (3, "material.plane=stress", "for 2D"),
-    (3, "method.degree=2", "2D mesh"),
+    (3, "method.degree=5", "2D mesh"),
+    (3, "mesh.axisymmetric=true", "2D mesh"),
+    (3, "method={degree=2, penalty=0}", "cannot be 0 in 3D"),
+    (2, "method={degree=3, smoother='divergence'}", "degree 1 or 2"),
+    (2, "boundary={on=1, components='normal'}", "roller"),
+    (2, "boundary={on=1, type='roller', value=[1, 2]}", "single number"),
+    (2, "boundary={on=1, type='spring', stiffness=[1, 2], components='normal'}", "single"),
+    (2, "support={at=[0, 0], points=[[0, 0], [1, 1]]}", "not both"),
+    (2, "support={at=[0, 0], stiffness=0}", "rigid"),
+    (2, "support=[{on=1, name='a'}, {on=2, name='a'}]", "same name"),
+    (2, "load={type='point', at=[[0, 0], [1, 1]], values=[1, 2]}", "list of 2 for each"),
+    (2, "load={type='temperature', value=1, file='a'}", "not both"),
+    (2, "output.bound=true", "does not have it"),
     (1, "title=bar", "2D or 3D"),
 ]
 PLATE = [
     (3, "title=slab", "2D mesh"),
+    (2, "mesh.axisymmetric=true", "does not have it"),
+    (2, "method.variant=continuous", "does not have it"),
+    (2, "support={at=[0, 0], components='x'}", "deflection"),
     (2, "method.degree=1", "from 2 to 6"),
     (2, "material.thickness=0.1", "only thickness"),
     (2, "material={young=1, poisson=0, thickness=1e200}", "floating point"),

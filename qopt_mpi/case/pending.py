@@ -1,0 +1,54 @@
+"""Keys that are read and checked, but not yet acted on. A case that uses one is refused."""
+
+from collections.abc import Callable
+
+from qopt_mpi.case.model import Case
+from qopt_mpi.errors import InputError
+
+
+def _boundary(kind: str) -> Callable[[Case], bool]:
+    return lambda case: any(entry.type == kind for entry in case.boundaries)
+
+
+def _load(kind: str) -> Callable[[Case], bool]:
+    return lambda case: any(entry.type == kind for entry in case.loads)
+
+
+PENDING: dict[str, Callable[[Case], object]] = {
+    "mesh.scale": lambda c: c.mesh.scale != 1,
+    "mesh.merge": lambda c: c.mesh.merge,
+    "mesh.name": lambda c: c.mesh.name,
+    "mesh.size": lambda c: c.mesh.size,
+    "mesh.points": lambda c: c.mesh.arrays,
+    "mesh.shape": lambda c: c.mesh.shapes,
+    "mesh.axisymmetric": lambda c: c.mesh.axisymmetric,
+    "a convection boundary": _boundary("convection"),
+    "a spring boundary": _boundary("spring"),
+    "a roller boundary": _boundary("roller"),
+    "boundary.inner": lambda c: any(entry.inner for entry in c.boundaries),
+    "[[support]]": lambda c: c.supports,
+    "a temperature load": _load("temperature"),
+    "a gravity load": _load("gravity"),
+    "a dipole load": _load("dipole"),
+    "load.total": lambda c: any(e.total or e.radius for e in c.loads),
+    "load.segments": lambda c: any(e.segments is not None or e.values is not None for e in c.loads),
+    "load.file": lambda c: any((e.file or e.on) and e.type in ("point", "line") for e in c.loads),
+    'method.variant = "continuous"': lambda c: c.method.variant == "continuous",
+    "degree > 1 in 3D": lambda c: (c.problem, c.dim) == ("elasticity", 3) and c.method.degree > 1,
+    "divergence at degree 2": lambda c: (c.method.smoother, c.method.degree) == ("divergence", 2),
+    "[adapt]": lambda c: c.adapt,
+    "adapt.goal": lambda c: c.adapt and c.adapt.goal != "energy",
+    "[sweep]": lambda c: c.sweep,
+    "output.estimate": lambda c: c.origin.data.get("output", {}).get("estimate"),
+    "output.bound": lambda c: c.output.bound,
+    "output.quantity": lambda c: c.output.quantity,
+    "output.lines": lambda c: c.output.lines,
+    "output.csv": lambda c: c.output.csv,
+}
+
+
+def refuse_pending(case: Case) -> None:
+    """Refuse the first such key."""
+    for name, is_used in PENDING.items():
+        if is_used(case):
+            raise InputError(f"{name} is not available yet")
