@@ -62,9 +62,16 @@ class Result:
         return sample(mesh, found, len(places), partial(function.evaluate, order=derivative), shape)
 
 
-def open_result(path: str | PathLike[str], comm: MPI.Comm | None = None) -> Result:
-    """Read a result file on any number of ranks. Collective."""
-    stored = read_result(private(comm), Path(path))
+def open_result(
+    path: str | PathLike[str], comm: MPI.Comm | None = None, *, step: int | str | None = None
+) -> Result:
+    """Read a result file on any number of ranks. Collective.
+
+    Args:
+        step: One case of a sweep, or one mode: its name, or its number from 1. The report then
+            leads with that case's entries. Without it, the fields are those of the first.
+    """
+    stored = read_result(private(comm), Path(path), step)
     fields = {name: partial(stored.fields.__getitem__, name) for name in stored.fields}
     return Result(stored.report, stored.case, fields)
 

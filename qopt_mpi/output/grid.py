@@ -39,32 +39,40 @@ def write_topology(writer: Writer, mesh: Mesh, degree: int) -> None:
                 writer.write(name, start, values(np.arange(start, mine.start + part.stop)))
 
 
-def grid_columns(
-    writer: Writer,
+def grid_columns(writer: Writer, mesh: Mesh, degree: int) -> dict[str, Column]:
+    """The points and the tags, for `write_columns`. Collective."""
+    points = _by_point(mesh, degree, mesh.points, _negative(mesh), pad=True)
+    return {"VTKHDF/Points": points} | _tag_columns(writer, mesh)
+
+
+def field_columns(
     mesh: Mesh,
     degree: int,
     point_fields: Mapping[str, Sampled],
     cell_fields: Mapping[str, FloatArray],
 ) -> dict[str, Column]:
-    """The points, the fields and the tags, for `write_columns`. Collective."""
-    points, mirror = point_indices(mesh.dim, degree) / degree, mirrored(mesh.dim, degree)
+    """The fields, for `write_columns`. Rank-local."""
     negative = _negative(mesh)
-
-    def by_point(sample: Sampled, pad: bool = False) -> Column:
-        def rows(cells: IntArray) -> FloatArray:
-            values = sample(cells, points)
-            turned = np.where(negative[cells], values[:, mirror], values)
-            return _interleaved(turned, mesh.dim, pad)
-
-        return Column(rows)
 
     def by_cell(array: FloatArray) -> Column:
         return Column(lambda cells: _interleaved(np.atleast_2d(array[cells].T)[:, None], mesh.dim))
 
-    columns = {"VTKHDF/Points": by_point(mesh.points, pad=True)}
-    columns |= {f"VTKHDF/PointData/{_legal(k)}": by_point(v) for k, v in point_fields.items()}
-    columns |= {f"VTKHDF/CellData/{_legal(k)}": by_cell(v) for k, v in cell_fields.items()}
-    return columns | _tag_columns(writer, mesh)
+    return {
+        f"VTKHDF/PointData/{_legal(name)}": _by_point(mesh, degree, sample, negative)
+        for name, sample in point_fields.items()
+    } | {f"VTKHDF/CellData/{_legal(name)}": by_cell(array) for name, array in cell_fields.items()}
+
+
+def _by_point(
+    mesh: Mesh, degree: int, sample: Sampled, negative: BoolArray, pad: bool = False
+) -> Column:
+    points, mirror = point_indices(mesh.dim, degree) / degree, mirrored(mesh.dim, degree)
+
+    def rows(cells: IntArray) -> FloatArray:
+        values = sample(cells, points)
+        return _interleaved(np.where(negative[cells], values[:, mirror], values), mesh.dim, pad)
+
+    return Column(rows)
 
 
 def _legal(name: str) -> str:

@@ -1,5 +1,6 @@
 """Result files, as we read them back and as VTK reads them."""
 
+import tracemalloc
 from dataclasses import replace
 
 import h5py
@@ -14,7 +15,7 @@ from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.mesh.store import columns
 from qopt_mpi.mesh.store.mesh_file import read_stored_mesh, write_mesh
 from qopt_mpi.mesh.tags import Tags
-from qopt_mpi.output.result import read_result, write_result
+from qopt_mpi.output.result import Contents, read_result, write_result, writing_result
 from qopt_mpi.parallel import on_root
 from qopt_mpi.reference import lagrange
 
@@ -142,3 +143,60 @@ def test_vtk_sees_overlapping_tags_and_their_names(tmp_path):
     assert as_numpy(data.GetArray("tag")).tolist() == [3, 7, 3, 10, 0]
     assert as_numpy(data.GetArray("in_a_b_é")).tolist() == [1, 1, 1, 0, 0]
     assert [names.GetValue(i) for i in range(3)] == ["7: core", "3: a_b_é", "10: set"]
+
+
+def write_steps(path, mesh, names, times=None):
+    """Step k holds k times a field."""
+    unit, ids = random_field(mesh, 2, mesh.dim), mesh.ids[mesh.owned].astype(float)
+    with writing_result(path, mesh, {"problem": "poisson"}, names, times) as result:
+        for k in range(1, len(names) + 1):
+            field = Field(mesh, unit.basis, k * unit.coefficients)
+            stored = {"smoothed": field}
+            result.add(Contents(2, {"u": field.evaluate}, {"id": k * ids}, stored, {"c": k + ids}))
+        result.report = {"dofs": 7, "sweep": [{"work": k + 1} for k in range(len(names))]}
+
+
+@pytest.mark.mpi
+def test_a_step_is_chosen_by_name_or_number(tmp_path):
+    path = COMM.bcast(tmp_path / "result.vtkhdf")
+    write_steps(path, distorted(COMM, 2, scatter=True), ["snow", "1", "wind"])
+    for step, k in ((None, 1), (1, 1), ("1", 2), ("wind", 3), ("3", 3), (np.int64(2), 2)):
+        result = read_result(COMM, path, step)
+        mesh, expected = result.mesh, k * random_field(result.mesh, 2, 2).coefficients
+        np.testing.assert_array_equal(result.fields["smoothed"].coefficients, expected)
+        np.testing.assert_array_equal(result.materials["c"], k + mesh.ids[mesh.owned])
+        assert (result.report["dofs"], result.report.get("work")) == (7, step and k)
+    for step in (0, 4, -1, 1.5, "winds"):
+        with pytest.raises(InputError, match="numbered 1 to 3, and named snow, 1, wind"):
+            read_result(COMM, path, step)
+
+
+@pytest.mark.parametrize(("times", "shown"), [([0.5, 2, 7], [0.5, 2, 7]), ([2, 2, 1], [1, 2, 3])])
+def test_vtk_steps_through_the_cases(tmp_path, times, shown):
+    mesh, path = distorted(MPI.COMM_SELF, 2), tmp_path / "result.vtkhdf"
+    write_steps(path, mesh, ["a", "b", "c"], times)
+    reader = pytest.importorskip("vtkmodules.vtkIOHDF").vtkHDFReader()
+    reader.SetFileName(str(path))
+    seen = []
+    for time in shown:
+        reader.UpdateTimeStep(time)
+        grid = reader.GetOutput()
+        assert (reader.GetTimeValue(), grid.GetNumberOfCells()) == (time, mesh.n_global)
+        assert grid.GetFieldData().GetAbstractArray("tag_names").GetNumberOfValues() == 2
+        arrays = grid.GetPointData().GetArray("u"), *map(grid.GetCellData().GetArray, ("id", "tag"))
+        seen.append([as_numpy(array).copy() for array in arrays])
+    for k, (u, ids, tag) in enumerate(seen, 1):
+        np.testing.assert_allclose(u, k * seen[0][0], atol=1e-13)
+        np.testing.assert_array_equal(ids, k * np.arange(mesh.n_global))
+        np.testing.assert_array_equal(tag, seen[0][2])
+    assert np.abs(seen[0][0]).max() > 1
+
+
+def test_memory_does_not_grow_with_the_steps(tmp_path):
+    mesh, peaks = box_mesh(MPI.COMM_SELF, [24, 24]), []
+    for count in (2, 2, 12):
+        tracemalloc.start()
+        write_steps(tmp_path / "result.vtkhdf", mesh, list(map(str, range(count))))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < 1.2 * peaks[1]
