@@ -172,8 +172,8 @@ def where_report(case: Case, mesh: Mesh) -> dict[str, dict[str, Any]]:
 def support_pieces(mesh: Mesh, spec: SupportSpec, notes: Notes = None) -> tuple[Pieces, int]:
     """A support's points or segments in the owned cells, and the number of their sources."""
     if spec.at is not None:
-        return locate(mesh, spec.at, f"{spec.key}.at"), len(spec.at)
+        return locate(mesh, spec.at, f"{spec.key}.at", notes), len(spec.at)
     if spec.points is not None:
         segments = np.stack([spec.points[:-1], spec.points[1:]], axis=1)
-        return cut_segments(mesh, segments, spec.key), len(segments)
+        return cut_segments(mesh, segments, spec.key, notes), len(segments)
     raise InputError(f"{spec.key}.on is not available yet")

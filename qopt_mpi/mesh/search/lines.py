@@ -4,6 +4,8 @@ Each cell claims a range of the segment's parameter t. One rank sees all claims 
 shares each stretch between those who claim it, so lengths add up whatever rounding does.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from mpi4py import MPI
 
@@ -12,14 +14,16 @@ from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.search.boxtree import candidates
 from qopt_mpi.mesh.search.clipping import clip_interval
 from qopt_mpi.mesh.search.pieces import Pieces, into_cell
-from qopt_mpi.mesh.search.points import barycentric, find, outside
+from qopt_mpi.mesh.search.points import Key, barycentric, key_of, onto_rim, outside
 from qopt_mpi.parallel import exchange, slab, slab_owners
 
 # Values of t that are closer than this are one.
 _RESOLUTION = 1e-14
 
 
-def cut_segments(mesh: Mesh, segments: FloatArray, key: str) -> Pieces:
+def cut_segments(
+    mesh: Mesh, segments: FloatArray, key: Key, notes: list[str] | None = None
+) -> Pieces:
     """The parts in owned cells of segments (m, 2, dim), the same on all ranks. Collective.
 
     Pieces run in the direction of their segment. Segments without length are ignored.
@@ -27,11 +31,34 @@ def cut_segments(mesh: Mesh, segments: FloatArray, key: str) -> Pieces:
     Raises:
         InputError: A part is outside the mesh. The message starts with `key`.
     """
+    pieces, broken, gaps = _cut(mesh, segments)
+    if not len(broken):
+        return pieces
+    # An end is what the user typed, but both ends of a line through a hole may be in the mesh.
+    subject, rows = "the line leaves the domain: its point", np.unique(broken)
+    moved = onto_rim(mesh, segments[rows], lambda row: key_of(key, rows[row]), subject, notes)
+    more, broken, gaps = _cut(mesh, moved)
+    if len(broken):
+        point = _at(moved[broken[:1]], gaps[:1].mean(axis=1, keepdims=True))[0, 0]
+        raise outside(mesh, point, f"{key_of(key, rows[broken[0]])}: {subject}")
+    whole = pieces[np.flatnonzero(~np.isin(pieces.source, rows))]
+    return Pieces.concatenate([whole, replace(more, source=rows[more.source])], 1, mesh.dim)
+
+
+def clip_segments(mesh: Mesh, segments: FloatArray) -> Pieces:
+    """Like `cut_segments`, but what is outside the mesh is dropped. Collective."""
+    return _cut(mesh, segments, tolerances=(False,))[0]
+
+
+def _cut(
+    mesh: Mesh, segments: FloatArray, tolerances: tuple[bool, ...] = (False, True)
+) -> tuple[Pieces, IntArray, FloatArray]:
+    """The pieces; and the segment and the range of t of each stretch outside the mesh."""
     lengths = np.hypot.reduce(np.abs(segments[:, 1] - segments[:, 0]), axis=1)
     source = np.flatnonzero(lengths != 0)
     ranges = np.tile([0.0, 1.0], (len(source), 1))
     parts = []
-    for loose in (False, True):
+    for loose in tolerances:
         claims, spans = _claim(mesh, segments, source, ranges, loose)
         claim, ends, share, gap, ranges = _settle(mesh.comm, claims.source, spans, ranges)
         whole = claims[claim]
@@ -40,11 +67,8 @@ def cut_segments(mesh: Mesh, segments: FloatArray, key: str) -> Pieces:
         parts.append(Pieces(origin, whole.cells, into_cell(_at(whole.corners, ends)), measure))
         source = source[gap]
         if not len(source):
-            return Pieces.concatenate(parts, 1, mesh.dim)
-    # An end is what the user typed, but both ends of a line through a hole may be in the mesh.
-    points = _at(segments[source[:1]], np.array([[0.0, 1.0, ranges[0].mean()]]))[0]
-    point = points[np.append(find(mesh, points[:2])[1], 0).argmin()]
-    raise outside(mesh, point, f"{key}: the line leaves the domain: its point")
+            break
+    return Pieces.concatenate(parts, 1, mesh.dim), source, ranges
 
 
 def _at(ends: FloatArray, t: FloatArray) -> FloatArray:

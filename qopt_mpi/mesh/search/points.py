@@ -2,11 +2,13 @@
 
 Two tolerances say what lies in a cell. The tight one decides what is on a face, and so shared.
 The loose one is only for what would otherwise be outside the mesh: coordinates typed with few
-digits, or stored in single precision.
+digits, or stored in single precision. A point that is further out may still be on a curved rim, and
+is then moved onto the mesh.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from itertools import combinations
+from typing import SupportsInt
 
 import numpy as np
 
@@ -16,8 +18,11 @@ from qopt_mpi.mesh.geometry import format_point
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.search.boxtree import candidates
 from qopt_mpi.mesh.search.pieces import Pieces, into_cell
+from qopt_mpi.mesh.search.rim import bulge, nearest
 from qopt_mpi.parallel import global_sum
-from qopt_mpi.reference import face_vertices
+
+# What starts a message: one key for all sources, or the key of each.
+Key = str | Callable[[int], str]
 
 # As shares of the cell's height over a face.
 TIGHT, _LOOSE, _LOOSEST = 1e-11, 1e-6, 1e-3
@@ -44,7 +49,12 @@ def barycentric(
     return values, tolerance(gradients, size, loose)
 
 
-def locate(mesh: Mesh, points: FloatArray, key: str) -> Pieces:
+def key_of(key: Key, source: SupportsInt) -> str:
+    """The key of one source."""
+    return key if isinstance(key, str) else key(int(source))
+
+
+def locate(mesh: Mesh, points: FloatArray, key: Key, notes: list[str] | None = None) -> Pieces:
     """The owned cells that contain points (m, dim), the same on all ranks. Collective.
 
     Raises:
@@ -52,8 +62,43 @@ def locate(mesh: Mesh, points: FloatArray, key: str) -> Pieces:
     """
     pieces, counts = find(mesh, points)
     if not counts.all():
-        raise outside(mesh, points[counts.argmin()], f"{key}: the point")
+        points = onto_rim(mesh, points[:, None], key, "the point", notes)[:, 0]
+        pieces, counts = find(mesh, points)
+    if not counts.all():
+        raise outside(mesh, points[counts.argmin()], f"{key_of(key, counts.argmin())}: the point")
     return replace(pieces, measure=1 / counts[pieces.source])
+
+
+def onto_rim(
+    mesh: Mesh, simplices: FloatArray, key: Key, subject: str, notes: list[str] | None
+) -> FloatArray:
+    """Simplices (m, k + 1, dim) with their corners on a curved rim moved to the mesh. Collective.
+
+    Raises:
+        InputError: A corner is outside by more than the curvature explains.
+    """
+    points = simplices.reshape(-1, mesh.dim).copy()
+    with np.errstate(all="ignore"):
+        missing = np.flatnonzero(find(mesh, points)[1] == 0)
+    if not len(missing):
+        return simplices
+    # A few first, since points in the wrong units are all outside, and far from every face.
+    for rows in (missing[:8], missing)[: 1 + (len(missing) > 8)]:
+        feet = nearest(mesh, points[rows])
+        if len(far := rows[~(feet.distances <= bulge(mesh, feet))]):
+            name = key_of(key, far[0] // simplices.shape[1])
+            raise outside(mesh, points[far[0]], f"{name}: {subject}")
+    if notes is not None:
+        worst = feet.distances.argmax()
+        others = len(np.unique(points[missing], axis=0)) - 1
+        notes.append(
+            f"{key_of(key, missing[worst] // simplices.shape[1])}: "
+            f"{format_point(points[missing[worst]])} is {feet.distances[worst]:.2g} outside the "
+            "flat faces that stand for a curved boundary, and was moved onto the nearest"
+            + (f"; likewise {others} more" if others else "")
+        )
+    points[missing] = feet.points
+    return points.reshape(simplices.shape)
 
 
 def find(mesh: Mesh, points: FloatArray) -> tuple[Pieces, IntArray]:
@@ -64,43 +109,29 @@ def find(mesh: Mesh, points: FloatArray) -> tuple[Pieces, IntArray]:
         missing = np.flatnonzero(counts == 0)
         if not len(missing):
             break
-        parts = [pieces]
-        for chosen, cells in candidates(mesh, points[missing, None]):
-            source = missing[chosen]
-            values, slack = barycentric(mesh, cells, points.T[None].take(source, axis=2), loose)
-            inside = np.flatnonzero((values[:, 0] >= -slack).all(axis=0))
-            corners = into_cell(values[..., inside].T)
-            parts.append(Pieces(source[inside], cells[inside], corners, np.ones(len(inside))))
-        pieces = Pieces.concatenate(parts, 0, mesh.dim)
+        more = containing(mesh, points[missing], loose)
+        more = replace(more, source=missing[more.source])
+        pieces = Pieces.concatenate([pieces, more], 0, mesh.dim)
         counts = global_sum(mesh.comm, np.bincount(pieces.source, minlength=len(points)))
     return pieces, counts
 
 
+def containing(mesh: Mesh, points: FloatArray, loose: bool) -> Pieces:
+    """Pieces of measure 1. Collective, but the points may differ if every rank has some."""
+    parts, columns = [], np.ascontiguousarray(points.T)[None]
+    for source, cells in candidates(mesh, points[:, None]):
+        values, slack = barycentric(mesh, cells, columns.take(source, axis=2), loose)
+        inside = np.flatnonzero((values[:, 0] >= -slack).all(axis=0))
+        corners = into_cell(values[..., inside].T)
+        parts.append(Pieces(source[inside], cells[inside], corners, np.ones(len(inside))))
+    return Pieces.concatenate(parts, 0, mesh.dim)
+
+
 def outside(mesh: Mesh, point: FloatArray, subject: str) -> InputError:
     """The refusal of a point, with the nearest point of the mesh. Collective."""
-    with np.errstate(all="ignore"):
-        distance, nearest = min(mesh.comm.allgather(_nearest(mesh, point)))
     message = f"{subject} {format_point(point)} is outside the mesh"
-    if np.isfinite(distance):
-        message += f"; the nearest point of the mesh is {format_point(np.array(nearest))}"
+    if np.abs(point).max() < 1e150:
+        (foot,), _, (distance,) = nearest(mesh, point[None])
+        message += f"; the nearest point of the mesh is {format_point(foot)}"
         message += f", at a distance of {distance:.3g}"
     return InputError(message)
-
-
-def _nearest(mesh: Mesh, point: FloatArray) -> tuple[float, list[float]]:
-    """The least distance to an owned boundary face, and where it is reached."""
-    cell, face = np.nonzero(mesh.boundary[mesh.owned])
-    corners = mesh.corners[cell[:, None], face_vertices(mesh.dim)[face]]
-    best: tuple[float, list[float]] = (np.inf, [])
-    for size in range(1, mesh.dim + 1):
-        for chosen in combinations(range(mesh.dim), size):
-            feet = corners[:, chosen[0]]
-            if size > 1:
-                edges = corners[:, chosen[1:]] - feet[:, None]
-                weights = (point - feet)[:, None] @ np.linalg.pinv(edges)
-                within = (weights >= 0).all(axis=(1, 2)) & (weights.sum(axis=(1, 2)) <= 1)
-                feet = (feet + (weights @ edges)[:, 0])[within]
-            if len(feet):
-                distances = np.linalg.norm(feet - point, axis=1)
-                best = min(best, (float(distances.min()), feet[distances.argmin()].tolist()))
-    return best

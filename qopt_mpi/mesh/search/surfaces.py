@@ -16,20 +16,33 @@ from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.search.boxtree import candidates
 from qopt_mpi.mesh.search.clipping import clip
 from qopt_mpi.mesh.search.pieces import Pieces, into_cell
-from qopt_mpi.mesh.search.points import ROUNDING, TIGHT, barycentric, find, outside, tolerance
+from qopt_mpi.mesh.search.points import (
+    ROUNDING,
+    TIGHT,
+    Key,
+    barycentric,
+    find,
+    key_of,
+    onto_rim,
+    outside,
+    tolerance,
+)
 from qopt_mpi.parallel import global_max, global_sum, offset
 from qopt_mpi.reference import children, face_vertices, lattice
 
 # The share of a triangle's area that may be missing or doubled without a closer look.
 _MISMATCH = 1e-9
 _HALVINGS = 30
+_LEAVES = "the surface leaves the domain: its point"
 # No face can lie in the triangle if every vertex is this share of the cell away from its plane.
 _CLEAR = 1e-2
 # A cut has at most seven corners. Rounding can add some to a polygon that is nearly a line.
 _CORNERS = 12
 
 
-def cut_triangles(mesh: Mesh, triangles: FloatArray, key: str) -> Pieces:
+def cut_triangles(
+    mesh: Mesh, triangles: FloatArray, key: Key, notes: list[str] | None = None
+) -> Pieces:
     """The parts in owned cells of triangles (m, 3, 3), the same on all ranks. Collective.
 
     Triangles without area are ignored.
@@ -38,23 +51,35 @@ def cut_triangles(mesh: Mesh, triangles: FloatArray, key: str) -> Pieces:
         InputError: A part is outside the mesh. The message starts with `key`.
     """
     with np.errstate(all="ignore"):
-        areas, noise = _normals(triangles)[1:]
-        source = np.flatnonzero(~(noise >= 1))
-    subject = f"{key}: the surface leaves the domain: its point"
+        source = np.flatnonzero(~(_normals(triangles)[2] >= 1))
     triangles = triangles[source]
+
+    def keys(rows: IntArray) -> Key:
+        return lambda row: key_of(key, source[rows[row]])
+
     # The rounding of a corner that is very far away would hide the whole mesh.
     extent = global_max(mesh.comm, max(mesh.corners.max(initial=0), -mesh.corners.min(initial=0)))
-    _require_inside(mesh, triangles[~(np.abs(triangles) <= 2 * extent).all(axis=2)], subject)
+    far = np.flatnonzero(~(np.abs(triangles) <= 2 * extent).all(axis=(1, 2)))
+    _require_inside(mesh, triangles[far], keys(far))
     pieces, covered, short = _cover(mesh, triangles, loose=False)
     if short.any():
         again = np.flatnonzero(short)
+        triangles[again] = onto_rim(mesh, triangles[again], keys(again), _LEAVES, notes)
         more, covered[again], still = _cover(mesh, triangles[again], loose=True)
-        _refuse_gaps(mesh, triangles[again[still]], subject)
+        _refuse_gaps(mesh, triangles[again[still]], keys(again[still]))
         parts = [pieces[np.flatnonzero(~short[pieces.source])]]
         pieces = Pieces.concatenate([*parts, replace(more, source=again[more.source])], 2, 3)
+    measure = pieces.measure * _normals(triangles)[1][pieces.source] / covered[pieces.source]
+    return replace(pieces, source=source[pieces.source], measure=measure)
+
+
+def clip_triangles(mesh: Mesh, triangles: FloatArray) -> Pieces:
+    """Like `cut_triangles`, but what is outside the mesh is dropped. Collective."""
+    _, areas, noise = _normals(triangles)
+    source = np.flatnonzero(noise < 1)
+    pieces = _cover(mesh, triangles[source], loose=False)[0]
     origin = source[pieces.source]
-    measure = pieces.measure * areas[origin] / covered[pieces.source]
-    return replace(pieces, source=origin, measure=measure)
+    return replace(pieces, source=origin, measure=pieces.measure * areas[origin])
 
 
 def _normals(triangles: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
@@ -192,25 +217,29 @@ def _share_between_lips(mesh: Mesh, pieces: Pieces, rows: IntArray) -> None:
     pieces.measure[rows] /= np.maximum(counts[start : start + len(rows)], 1)
 
 
-def _require_inside(mesh: Mesh, points: FloatArray, subject: str) -> None:
+def _require_inside(mesh: Mesh, samples: FloatArray, key: Key) -> None:
+    """`samples` has some points for each triangle."""
+    points = samples.reshape(-1, 3)
     with np.errstate(all="ignore"):
         counts = find(mesh, points)[1]
     if not counts.all():
-        raise outside(mesh, points[counts.argmin()], subject)
+        name = key_of(key, counts.argmin() // samples.shape[1])
+        raise outside(mesh, points[counts.argmin()], f"{name}: {_LEAVES}")
 
 
-def _refuse_gaps(mesh: Mesh, triangles: FloatArray, subject: str) -> None:
+def _refuse_gaps(mesh: Mesh, triangles: FloatArray, key: Key) -> None:
     """Follow each triangle's least covered quarter down to a point outside. Collective.
 
     If there is none, what is missing is within the tolerance.
     """
     quarters = lattice(2, 2)[children(2)] / 2
+    rows = np.arange(len(triangles))
     for _ in range(_HALVINGS):
         if not len(triangles):
             return
-        samples = np.concatenate([*triangles.swapaxes(0, 1), triangles.mean(axis=1)])
-        _require_inside(mesh, samples, subject)
+        samples = np.hstack([triangles, triangles.mean(axis=1, keepdims=True)])
+        _require_inside(mesh, samples, lambda row: key_of(key, rows[row]))  # noqa: B023
         parts = (quarters @ triangles[:, None]).reshape(-1, 3, 3)
         _, covered, short = _cover(mesh, parts, loose=True)
         worst = 4 * np.arange(len(triangles)) + covered.reshape(-1, 4).argmin(axis=1)
-        triangles = parts[worst[short[worst]]]
+        triangles, rows = parts[worst[short[worst]]], rows[short[worst]]
