@@ -11,12 +11,12 @@ from math import sqrt
 
 import numpy as np
 
-from qopt_mpi.analysis.rounding import pinning
+from qopt_mpi.analysis.rounding import pinning, rounding
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.errors import SolverError
 from qopt_mpi.fem.fields import Field
 from qopt_mpi.parallel import global_sum
-from qopt_mpi.problems.base import Problem
+from qopt_mpi.preconditioners.base import Preconditioner
 from qopt_mpi.solvers import Outcome, Solver
 
 _EPSILON = float(np.finfo(float).eps)
@@ -41,25 +41,28 @@ class Solved:
     norm: float
 
 
-def solve_accurately(method: Problem, solver: Solver, right_side: FloatArray) -> Solved:
+def solve_accurately(
+    preconditioner: Preconditioner, solver: Solver, right_side: FloatArray
+) -> Solved:
     """Solve, then correct where the solver's test was not enough."""
+    problem = preconditioner.problem
 
     def dot(left: FloatArray, right: FloatArray) -> float:
-        return abs(global_sum(method.mesh.comm, float(left @ right)))
+        return abs(global_sum(problem.mesh.comm, float(left @ right)))
 
     def residual(outcome: Outcome) -> FloatArray:
-        space = method.space
-        return right_side - space.restrict(method.form.apply(space.field(outcome.unknowns)))
+        space = problem.space
+        return right_side - space.restrict(problem.form.apply(space.field(outcome.unknowns)))
 
-    if pinning(method) > _PINNED:
+    if pinning(problem) > _PINNED:
         raise SolverError(_SPOILT)
-    found = _measured(method, solver.solve(right_side))
+    found = _measured(preconditioner, solver.solve(right_side))
     outcome, work = found.outcome, dot(right_side, found.outcome.unknowns)
     if not work:
         return found
     if solver.is_custom and dot(residual(outcome), outcome.unknowns) > solver.trust * work:
         raise SolverError(f"{outcome.name}, as PETSc's options set it up, did not solve the system")
-    noise = method.rounding(found.field)
+    noise = rounding(problem, found.field)
     if outcome.multipliers is not None:
         # That solver has measured against the solution, and takes no other right side.
         if noise > 0.1 * max(found.norm**2, _FINEST * work / _WORST):
@@ -71,7 +74,7 @@ def solve_accurately(method: Problem, solver: Solver, right_side: FloatArray) ->
 
     reduction = max(found.norm / sqrt(work), _FINEST / solver.rtol)
     if reduction < 0.1 and not solver.is_direct:
-        found = _measured(method, solver.correct(outcome, residual(outcome), reduction))
+        found = _measured(preconditioner, solver.correct(outcome, residual(outcome), reduction))
 
     outcome, norm = found.outcome, found.norm
     # A solution, and each correction, is off by this share. Storing U leaves the second term.
@@ -87,11 +90,12 @@ def solve_accurately(method: Problem, solver: Solver, right_side: FloatArray) ->
         error = sqrt(dot(defect, outcome.unknowns - before)) * max(reduction, share)
     if error > max(_SLACK * wanted, _WORST * norm):
         raise SolverError(_SPOILT)
-    return found if outcome is found.outcome else _measured(method, outcome)
+    return found if outcome is found.outcome else _measured(preconditioner, outcome)
 
 
-def _measured(method: Problem, outcome: Outcome) -> Solved:
-    field = method.solution(outcome.unknowns)
+def _measured(preconditioner: Preconditioner, outcome: Outcome) -> Solved:
+    problem = preconditioner.problem
+    field = problem.solution(outcome.unknowns)
     if outcome.multipliers is not None:
-        field = method.with_multipliers(field, outcome.multipliers)
-    return Solved(outcome, field, method.form.energy_norm(field))
+        field = preconditioner.with_multipliers(field, outcome.multipliers)
+    return Solved(outcome, field, problem.form.energy_norm(field))

@@ -28,9 +28,9 @@ class Accuracy:
     """
 
     def __init__(
-        self, method: Problem, exact: Sequence[Value], solution: Field, size: float
+        self, problem: Problem, exact: Sequence[Value], solution: Field, size: float
     ) -> None:
-        self.method, self.form, self.mesh, self.exact = method, method.form, method.mesh, exact
+        self.problem, self.form, self.mesh, self.exact = problem, problem.form, problem.mesh, exact
         basis = self.form.basis
         self.rule = subdivided_rule(
             self.mesh,
@@ -41,19 +41,19 @@ class Accuracy:
         )
 
     def energy(self, field: Field) -> float:
-        """‖u - s‖_η."""
+        """‖u - s‖_η, for an s with ghosts."""
         with together(self.mesh.comm):
             total = sum((self._energy_density(field, b) * b.weights).sum() for b in self.rule)
-        cells = max(global_sum(self.mesh.comm, float(total)), 0)
-        return float(np.sqrt(cells + self.form.jump_energy(field, self._trace)))
+            total += self.form.jumps.energy(field, self._trace).sum()
+        return float(np.sqrt(max(global_sum(self.mesh.comm, float(total)), 0)))
 
     def l2(self, field: Field) -> float:
         """‖u - s‖, where s may take any free motion of a floating part."""
-        mesh, kernel = self.mesh, self.method.null_space
-        if kernel.anchors is not None:
-            moments = Functional.zero(mesh, field.basis, self.form.components)
-            integrate(moments, self.rule, lambda batch, _: self._difference(field, batch, 0))
-            motion = kernel.projection(moments, field.basis.nodes)
+        mesh, null_space = self.mesh, self.problem.null_space
+        if null_space.floats:
+            functional = Functional.zero(mesh, field.basis, self.form.components)
+            integrate(functional, self.rule, lambda batch, _: self._difference(field, batch, 0))
+            motion = null_space.projection(functional, field.basis.nodes)
             field = Field(mesh, field.basis, field.coefficients[mesh.owned] + motion)
         with together(mesh.comm):
             total = sum((self._difference(field, b, 0) ** 2 * b.weights).sum() for b in self.rule)
@@ -62,21 +62,23 @@ class Accuracy:
     def residual(self, field: Field) -> Functional:
         """σ ↦ (u - s, σ)_η, by the same rules as `energy`: zero on S at the best s."""
         form = self.form
-        moments = Functional.zero(self.mesh, form.basis, form.components)
-        integrate(moments, self.rule, lambda b, x: form.stress(b.cells, self.exact[form.order](x)))
-        for faces in form.boundary_faces():
-            form.add_jump(moments, faces, form.weight(faces) * self._trace(faces))
-        moments.values[...] -= form.norm().apply(field).values
-        return moments
+        functional = Functional.zero(self.mesh, form.basis, form.components)
+        integrate(
+            functional,
+            self.rule,
+            lambda b, x: form.law(b.cells, b.points, self.exact[form.order](x)),
+        )
+        for faces in form.jumps.boundary_faces(form.basis):
+            form.jumps.add_jump(functional, faces, form.jumps.weight(faces) * self._trace(faces))
+        functional.values[...] -= form.norm().apply(field).values
+        return functional
 
     def _difference(self, field: Field, batch: Batch, order: int) -> FloatArray:
         exact = self.exact[order](self.mesh.points(batch.cells, batch.points))
         return exact - field.evaluate(batch.cells, batch.points, order)
 
     def _energy_density(self, field: Field, batch: Batch) -> FloatArray:
-        return self.form.energy_density(
-            batch.cells, self._difference(field, batch, self.form.order)
-        )
+        return self.form.stiffness.density(batch, [self._difference(field, batch, self.form.order)])
 
     def _trace(self, faces: Faces) -> FloatArray:
         x = self.mesh.points(faces.first.cells, faces.first.points)

@@ -1,6 +1,6 @@
 """The Gram matrices behind the quasi-optimality constants, applied without storing them.
 
-Each takes the method and the owned unknowns of a test function σ. All collective.
+Each takes the problem and the owned unknowns of a test function σ. All collective.
 """
 
 from collections.abc import Callable
@@ -12,77 +12,86 @@ from qopt_mpi.arrays import FloatArray
 from qopt_mpi.fem.assembly import assemble
 from qopt_mpi.fem.faces import Faces
 from qopt_mpi.fem.fields import Field, Functional
-from qopt_mpi.fem.form import Anchors
 from qopt_mpi.fem.penalty import harmonic_mean
+from qopt_mpi.fem.terms import Pin
 from qopt_mpi.linalg.scope import PetscScope
 from qopt_mpi.linalg.system import Hierarchy, Level, System
 from qopt_mpi.problems.base import Problem
 
 
-def smoothed_energy(method: Problem, unknowns: FloatArray) -> FloatArray:
+def smoothed_energy(problem: Problem, unknowns: FloatArray) -> FloatArray:
     """The matrix G of a(Eσ, Eσ)."""
-    smoothed = method.smoother.apply(method.space.field(unknowns))
-    return method.space.restrict(method.smoother.transpose(method.form.stiffness(smoothed)))
+    smoothed = problem.smoother.apply(problem.space.field(unknowns))
+    stress = Functional.zero(problem.mesh, smoothed.basis, problem.form.components)
+    problem.form.stiffness.add_action(smoothed, stress)
+    return problem.space.restrict(problem.smoother.transpose(stress))
 
 
-def face_residual(method: Problem, unknowns: FloatArray) -> FloatArray:
+def face_residual(problem: Problem, unknowns: FloatArray) -> FloatArray:
     """The matrix T of ∫_Σ ψ²/ω, with ψ = ω [trace σ] - θ {flux σ}."""
-    form = method.form
+    jumps = problem.form.jumps
 
-    def add(field: Field, faces: Faces, moments: Functional) -> None:
-        weight = form.weight(faces)
-        psi = weight * form.jump(field, faces) - form.symmetry * form.mean_flux(field, faces)
-        form.add_jump(moments, faces, psi)
-        form.add_mean_flux(moments, faces, -form.symmetry * psi / np.where(weight > 0, weight, 1))
+    def add(field: Field, faces: Faces, functional: Functional) -> None:
+        weight = jumps.weight(faces)
+        psi = weight * jumps.jump(field, faces) - jumps.symmetry * jumps.mean_flux(field, faces)
+        jumps.add_jump(functional, faces, psi)
+        jumps.add_mean_flux(
+            functional, faces, -jumps.symmetry * psi / np.where(weight > 0, weight, 1)
+        )
 
-    return _on_faces(method, unknowns, add)
+    return _on_faces(problem, unknowns, add)
 
 
-def face_flux(method: Problem, unknowns: FloatArray) -> FloatArray:
+def face_flux(problem: Problem, unknowns: FloatArray) -> FloatArray:
     """The matrix of ∫_Σ (h/κ_F) {flux σ}²."""
-    form, mesh = method.form, method.mesh
-    weights = mesh.face_diameters / harmonic_mean(mesh, method.coefficient)
+    jumps, mesh = problem.form.jumps, problem.mesh
+    weights = mesh.face_diameters / harmonic_mean(
+        mesh, jumps.law.on_sides(mesh, problem.form.components, jumps.order)
+    )
 
-    def add(field: Field, faces: Faces, moments: Functional) -> None:
-        flux = form.mean_flux(field, faces) * weights[faces.first.cells, faces.first.face]
-        form.add_mean_flux(moments, faces, flux)
+    def add(field: Field, faces: Faces, functional: Functional) -> None:
+        flux = jumps.mean_flux(field, faces) * weights[faces.first.cells, faces.first.face]
+        jumps.add_mean_flux(functional, faces, flux)
 
-    return _on_faces(method, unknowns, add)
+    return _on_faces(problem, unknowns, add)
 
 
-def broken_energy_system(method: Problem) -> System:
+def broken_energy_system(problem: Problem) -> System:
     """Σ_K a_K(σ, σ), made regular without changing its largest ratio to `face_flux`.
 
     Neither sees a piecewise polynomial of degree k - 1, and adding one can zero the values at
-    the first vertex (k = 1) or at all vertices (k = 2) of every cell. Springs hold those.
+    the first vertex (k = 1) or at all vertices (k = 2) of every cell. Pins hold those.
     """
-    mesh, form = method.mesh, method.form
+    mesh, form = problem.mesh, problem.form
     held = np.eye(mesh.dim + 1)[: 1 if form.order == 1 else None, None]
-    springs = Anchors(np.arange(mesh.n_owned), np.broadcast_to(held, (mesh.n_owned, *held.shape)))
-    energy = replace(form.norm(), penalty=0 * form.penalty, anchors=springs)
+    roots = np.sqrt(problem.scale * mesh.volumes ** (1 - 2 * form.order / mesh.dim))[mesh.owned]
+    pin = Pin(np.arange(mesh.n_owned), roots[:, None, None, None] * held)
+    energy = replace(form, terms=(form.stiffness, form.jumps.norm(), pin)).only_on(
+        np.zeros_like(mesh.boundary)
+    )
 
     def hierarchy(scope: PetscScope) -> Hierarchy:
-        matrix = scope.keep(assemble(energy, method.space))
+        matrix = scope.keep(assemble(energy, problem.space))
         return Hierarchy(matrix, [Level(matrix, {"ksp_type": "preonly", "pc_type": "pbjacobi"})])
 
     return System(mesh.dim, True, lambda scope: hierarchy(scope).operator, hierarchy)
 
 
-def noise(method: Problem) -> FloatArray:
+def noise(problem: Problem) -> FloatArray:
     """A functional that looks random, and is the same for every partition."""
-    mesh, form = method.mesh, method.form
+    mesh, form = problem.mesh, problem.form
     shape = (mesh.n_owned, form.components, form.basis.size)
     keys = mesh.ids[mesh.owned, None] * (shape[1] * shape[2]) + np.arange(shape[1] * shape[2])
     values = (1e4 * np.sin(1.0 + keys)) % 1 - 0.5
-    return method.space.restrict(Functional(mesh, form.basis, values.reshape(shape)))
+    return problem.space.restrict(Functional(mesh, form.basis, values.reshape(shape)))
 
 
 def _on_faces(
-    method: Problem, unknowns: FloatArray, add: Callable[[Field, Faces, Functional], None]
+    problem: Problem, unknowns: FloatArray, add: Callable[[Field, Faces, Functional], None]
 ) -> FloatArray:
-    form, field = method.form, method.space.field(unknowns)
-    moments = Functional.zero(form.mesh, form.basis, form.components, ghosts=True)
-    for faces in form.all_faces():
-        add(field, faces, moments)
-    form.mesh.halo.accumulate(moments.values)
-    return method.space.restrict(moments)
+    form, field = problem.form, problem.space.field(unknowns)
+    functional = Functional.zero(form.mesh, form.basis, form.components, ghosts=True)
+    for faces in form.jumps.faces(form.basis):
+        add(field, faces, functional)
+    form.mesh.halo.accumulate(functional.values)
+    return problem.space.restrict(functional)

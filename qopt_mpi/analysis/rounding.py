@@ -1,12 +1,15 @@
-"""Stiff regions that only far softer material holds.
+"""What rounding does to the matrix.
 
-Rounding in the matrix acts on such a region like a spring. A weak one shows in the residual, and
-can be corrected. A strong one pins the region, and the solution then looks sound.
+It acts like a spring on a stiff region that only far softer material holds. A weak one shows in
+the residual, and can be corrected. A strong one pins the region, and the solution looks sound.
 """
 
 import numpy as np
 
+from qopt_mpi.arrays import chunks
+from qopt_mpi.fem.coefficient import centre
 from qopt_mpi.fem.fields import Field
+from qopt_mpi.fem.measure import weighted
 from qopt_mpi.parallel import global_max, global_min, global_sum
 from qopt_mpi.problems.base import Problem
 
@@ -14,16 +17,16 @@ from qopt_mpi.problems.base import Problem
 _JUMP = 1e5
 
 
-def pinning(method: Problem) -> float:
+def pinning(problem: Problem) -> float:
     """About how much stiffer that spring is than the material around the region. Collective."""
-    mesh, form, stiffness = method.mesh, method.form, method.coefficient
+    mesh, form, stiffness = problem.mesh, problem.form, problem.scale
     least = global_min(mesh.comm, stiffness.min(initial=np.inf))
     if global_max(mesh.comm, stiffness.max(initial=0.0)) < _JUMP * least:
         return 0.0
     beyond = mesh.across(stiffness)
     ratio = stiffness[:, None] / beyond
     joined = mesh.boundary | (np.maximum(ratio, 1 / ratio) < _JUMP)
-    regions = method.null_space.split(joined)
+    regions = problem.null_space.split(joined)
     parts, count = regions.parts, len(regions.counts)
     cells, faces = np.nonzero(~joined[mesh.owned])
     holding = np.zeros(count)
@@ -37,4 +40,34 @@ def pinning(method: Problem) -> float:
     movement[loose] = holding[loose] ** -0.5
     shape = (mesh.n_local, form.components, form.basis.size)
     moved = np.broadcast_to(movement[parts, None, None], shape)
-    return method.rounding(Field(mesh, form.basis, moved))
+    return rounding(problem, Field(mesh, form.basis, moved))
+
+
+def rounding(problem: Problem, solution: Field) -> float:
+    """About how much rounding in the matrix changes b(U, U). Collective."""
+    estimate = _second_order if problem.form.order == 1 else _fourth_order
+    return float(np.finfo(float).eps * estimate(problem, solution))
+
+
+def _second_order(problem: Problem, solution: Field) -> float:
+    """Σ |entry| U², at worst."""
+    mesh, penalty, total = problem.mesh, problem.form.jumps.penalty, 0.0
+    for part in chunks(mesh.n_owned, solution.coefficients[:1].size):
+        values = solution.coefficients[part]
+        weights = penalty[part, :, 0] + problem.scale[part, None] / mesh.face_diameters[part]
+        entries = np.einsum("nf,nf->n", weights, mesh.areas[part])
+        entries = weighted(mesh, part, centre(mesh.dim), entries).ravel()
+        total += float(entries @ np.einsum("nci,nci->n", values, values))
+    return float(global_sum(mesh.comm, total) / solution.basis.size)
+
+
+def _fourth_order(problem: Problem, solution: Field) -> float:
+    """Each cell's entries, of size p⁴ Σ ω |F|³/(2|K|)², round on their own."""
+    mesh, penalty, noise = problem.mesh, problem.form.jumps.penalty, 0.0
+    for part in chunks(mesh.n_owned, 3):
+        lengths = mesh.face_diameters[part].T
+        steepness = lengths / (2 * mesh.volumes[part])
+        entries = (penalty[part, :, 0].T * lengths * steepness**2).sum(axis=0)
+        shares = entries * solution.coefficients[part, 0, 1] ** 2
+        noise += float(shares @ shares)
+    return float(solution.basis.degree**4 * np.sqrt(global_sum(mesh.comm, noise)))

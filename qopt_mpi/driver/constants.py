@@ -12,14 +12,16 @@ from mpi4py import MPI
 from qopt_mpi.analysis import grams
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.case import SolverSpec
+from qopt_mpi.driver.problems import PROBLEMS, make_problem
+from qopt_mpi.driver.report import describe
 from qopt_mpi.driver.run import CaseLike, as_case, open_mesh
-from qopt_mpi.driver.solution import describe, make_problem
 from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.errors import InputError
+from qopt_mpi.jit.compiler import fallback_notes
 from qopt_mpi.linalg.scope import PetscScope
 from qopt_mpi.linalg.system import System
 from qopt_mpi.parallel.communicator import private
-from qopt_mpi.problems.base import Problem
+from qopt_mpi.preconditioners.base import Preconditioner
 from qopt_mpi.solvers import Solver
 from qopt_mpi.solvers.lanczos import Operator, extreme_eigenvalue
 
@@ -39,41 +41,44 @@ def constants(case: CaseLike, comm: MPI.Comm | None = None) -> dict[str, Any]:
     with watch.phase("mesh"):
         mesh = source.build(case.mesh.refine, case)
     with watch.phase("assembly"):
-        method = make_problem(case, mesh)
-    if not method.space.global_size:
+        problem = make_problem(case, mesh)
+    if not problem.space.global_size:
         raise InputError("the boundary conditions leave no unknowns on this mesh; refine it")
     with watch.phase("solve"), PetscScope() as scope:
-        values = _Pencils(method, case.solver, scope, watch).constants()
-    notes = [*source.notes, *method.notes]
-    if not method.smoother.conserves_moments:
-        notes.append(_NO_BOUND[method.smoother_name])
-    return {"constants": values, **describe(case, method), "notes": notes, **watch.report()}
+        values = _Pencils(
+            PROBLEMS[case.problem].preconditioner(problem), case.solver, scope, watch
+        ).constants()
+    notes = [*source.notes, *problem.notes, *fallback_notes(comm)]
+    if not problem.smoother.conserves_moments:
+        notes.append(_NO_BOUND[problem.smoother_name])
+    return {"constants": values, **describe(case, problem), "notes": notes, **watch.report()}
 
 
 class _Pencils:
     def __init__(
-        self, method: Problem, spec: SolverSpec, scope: PetscScope, watch: Stopwatch
+        self, preconditioner: Preconditioner, spec: SolverSpec, scope: PetscScope, watch: Stopwatch
     ) -> None:
-        self.method, self.spec, self.scope, self.watch = method, spec, scope, watch
-        self.start = grams.noise(method)
+        self.problem, self.spec, self.scope, self.watch = preconditioner.problem, spec, scope, watch
+        self.system = preconditioner.system
+        self.start = grams.noise(self.problem)
 
     def constants(self) -> dict[str, float | None]:
-        method, form = self.method, self.method.form
+        problem, form = self.problem, self.problem.form
         found = dict.fromkeys(("eta_star", "inf_sup", "smoother_norm", "stability", "qopt_upper"))
-        norm = method.system(form.norm())
+        norm = self.system(form.norm())
         solve_n = solve_w = self._inverse(norm)
-        if form.average is None:
+        if form.jumps.average is None:
             found["inf_sup"] = 1.0  # b is the inner product of the norm.
         else:
-            energy = self._inverse(grams.broken_energy_system(method))
-            eta = self._extreme("eta_star", partial(grams.face_flux, method), energy)
+            energy = self._inverse(grams.broken_energy_system(problem))
+            eta = self._extreme("eta_star", partial(grams.face_flux, problem), energy)
             try:
-                solve_b = self._inverse(method.system())
+                solve_b = self._inverse(self.system(form))
             except InputError as error:
                 raise InputError(f"{error}. Any value above eta_star = {eta:.5g} will do") from None
-            transposed = method.system(form.transposed())
+            transposed = self.system(form.transposed())
             solve_bt = solve_b if form.is_symmetric else self._inverse(transposed)
-            times_n, times_b = self._product(norm), self._product(method.system())
+            times_n, times_b = self._product(norm), self._product(self.system(form))
             if form.is_symmetric:
                 least = self._extreme("inf_sup", times_b, solve_n, largest=False)
             else:
@@ -84,17 +89,17 @@ class _Pencils:
             solve_w = _chain(solve_b, times_n, solve_bt)
 
         def with_residual(unknowns: FloatArray) -> FloatArray:
-            return smoothed(unknowns) + grams.face_residual(method, unknowns)
+            return smoothed(unknowns) + grams.face_residual(problem, unknowns)
 
-        smoothed = partial(grams.smoothed_energy, method)
-        if method.smoother_name != "none":
+        smoothed = partial(grams.smoothed_energy, problem)
+        if problem.smoother_name != "none":
             found["smoother_norm"] = sqrt(self._extreme("smoother_norm", smoothed, solve_n))
             found["stability"] = (
                 found["smoother_norm"]
                 if solve_w is solve_n
                 else sqrt(self._extreme("stability", smoothed, solve_w))
             )
-        if method.smoother.conserves_moments:
+        if problem.smoother.conserves_moments:
             found["qopt_upper"] = sqrt(self._extreme("qopt_upper", with_residual, solve_w))
         return found
 
@@ -102,10 +107,10 @@ class _Pencils:
         self, name: str, matrix: Operator, inverse: Operator, largest: bool = True
     ) -> float:
         with self.watch.phase("solve", f"computing {name}"):
-            return extreme_eigenvalue(self.method.mesh.comm, matrix, inverse, self.start, largest)
+            return extreme_eigenvalue(self.problem.mesh.comm, matrix, inverse, self.start, largest)
 
     def _inverse(self, system: System) -> Operator:
-        comm, size, spec = self.method.mesh.comm, self.method.space.size, self.spec
+        comm, size, spec = self.problem.mesh.comm, self.problem.space.size, self.spec
         solver = Solver(
             comm, system, size, spec.type, min(spec.rtol, 1e-8), spec.max_iterations, True
         )

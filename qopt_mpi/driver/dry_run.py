@@ -5,9 +5,10 @@ from typing import Any
 from mpi4py import MPI
 
 from qopt_mpi.case import Case
+from qopt_mpi.driver.discretisation import Discretisation
 from qopt_mpi.driver.limits import check_size
 from qopt_mpi.driver.run import open_mesh
-from qopt_mpi.driver.solution import Discretisation
+from qopt_mpi.driver.solution import LoadCase
 from qopt_mpi.driver.stopwatch import Stopwatch
 
 # A dry run checks a larger case on a coarser mesh, or not against the mesh at all.
@@ -24,8 +25,7 @@ def dry_run(case: Case, comm: MPI.Comm) -> dict[str, Any]:
     if mesh is None:
         notes.append("the mesh is too large for a dry run: tags and loads were not checked on it")
     else:
-        problem = Discretisation(case, mesh, watch)
-        notes += problem.notes
+        notes += LoadCase(Discretisation(case, mesh, watch)).notes
         if mesh.n_global < estimate.cells:
             notes.append(f"tags and loads were checked on a coarser mesh, of {mesh.n_global} cells")
     return {

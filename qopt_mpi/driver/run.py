@@ -10,8 +10,9 @@ from mpi4py import MPI
 from qopt_mpi.case import Case, for_dimension, make_case, read_case
 from qopt_mpi.driver.meshes import MeshSource
 from qopt_mpi.driver.paths import check_case_outputs
+from qopt_mpi.driver.report import make_report, write_solution
 from qopt_mpi.driver.result import Result
-from qopt_mpi.driver.solution import Discretisation, Solution
+from qopt_mpi.driver.solution import solve_once
 from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.parallel import on_root, together
 from qopt_mpi.parallel.communicator import private
@@ -53,8 +54,8 @@ def solve(case: CaseLike, comm: MPI.Comm | None = None) -> Result:
     case, source = open_mesh(comm, case, watch)
     with watch.phase("mesh"):
         mesh = source.build(case.mesh.refine, case)
-    solution = Solution(Discretisation(case, mesh, watch))
-    report = solution.report(source.notes)
-    solution.write(report)
+    solution = solve_once(case, mesh, watch)
+    report = make_report(solution, source.notes)
+    write_solution(solution, report)
     fields = {"solution": lambda: solution.field, "smoothed": lambda: solution.smoothed}
     return Result(report | watch.report(), case.resolved(), fields)

@@ -13,8 +13,9 @@ from mpi4py import MPI
 
 from qopt_mpi.case import Case, with_overrides
 from qopt_mpi.driver.limits import check_size
+from qopt_mpi.driver.report import make_report
 from qopt_mpi.driver.run import CaseLike, as_case, open_mesh
-from qopt_mpi.driver.solution import Discretisation, Solution
+from qopt_mpi.driver.solution import solve_once
 from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.errors import InputError
 from qopt_mpi.parallel import together
@@ -79,10 +80,7 @@ def _solve_levels(comm: MPI.Comm, case: Case, levels: int) -> Iterator[Report]:
     for level in range(levels):
         with watch.phase("mesh"):
             mesh = source.build(case.mesh.refine + level, case)
-        yield (
-            Solution(Discretisation(case, mesh, watch)).report(source.notes, best=True)
-            | watch.report()
-        )
+        yield (make_report(solve_once(case, mesh, watch), source.notes, best=True) | watch.report())
         watch = Stopwatch(comm)
 
 

@@ -1,4 +1,4 @@
-"""The triangle of degree 1 in compiled form: half the entries, in blocks, from closed formulas.
+"""The triangular part of degree 1, compiled: half the entries, in blocks, from closed formulas.
 
 Every cell and face that couples to an owned unknown is local. With φ_i = 1 - dim λ_i and
 g_i = ∇φ_i, a cell gives φ_i e_a and φ_j e_b the entry
@@ -16,9 +16,9 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from qopt_mpi.arrays import FloatArray, IntArray
-from qopt_mpi.fem.derivatives import Hooke
+from qopt_mpi.fast.select import Split, split
 from qopt_mpi.fem.form import Form
-from qopt_mpi.fem.local_matrices import local_springs
+from qopt_mpi.fem.laws import Hooke
 from qopt_mpi.fem.space import MappedSpace
 from qopt_mpi.jit.compiler import Compiled, compiled
 from qopt_mpi.parallel import global_min
@@ -26,20 +26,22 @@ from qopt_mpi.parallel import global_min
 _FIXED, _REMOTE = -1, -2
 
 
-def face_kernel(space: MappedSpace) -> Compiled | None:
-    """The kernel for a space of degree 1, if it is large and there is a C compiler. Collective."""
-    mesh, source = space.mesh, Path(__file__).with_suffix(".c")
+def compile_triangular_part(form: Form, space: MappedSpace) -> "CompiledTriangularPart | None":
+    """That of a Crouzeix-Raviart space, if the kernel suits the form and is there. Collective."""
+    mesh, source, parts = space.mesh, Path(__file__).with_suffix(".c"), split(form, Hooke)
+    if parts is None or space.basis.degree > 1 or parts.jumps.average is not None:
+        return None
     if not global_min(mesh.comm, int(space.numbers.size < 2**31)):
         return None
-    return compiled(mesh.comm, space.global_size, source, DIM=mesh.dim)
+    library = compiled(mesh.comm, space.global_size, source, DIM=mesh.dim)
+    return None if library is None else CompiledTriangularPart(library, parts, space)
 
 
 class CompiledTriangularPart:
     """A `TriangularPart` whose rows are faces. Building one is collective."""
 
-    def __init__(self, library: Compiled, form: Form, space: MappedSpace) -> None:
-        assert isinstance(form.stress, Hooke)
-        mesh, dim, self.library = form.mesh, form.mesh.dim, library
+    def __init__(self, library: Compiled, parts: Split[Hooke], space: MappedSpace) -> None:
+        mesh, dim, self.library = space.mesh, space.mesh.dim, library
         faces, sides, self.slots = _number_faces(space)
         block = np.dtype([("column", np.int32), ("value", float, (dim, dim))])
         above = ("above", float, (dim * (dim - 1) // 2,))
@@ -51,14 +53,12 @@ class CompiledTriangularPart:
         far_rows, counts = np.empty(len(far), np.int32), np.empty(3, np.int64)
         self.padded_diagonal = np.empty(len(sides) * dim)
 
-        weights = form.penalty * (mesh.areas / (dim + 1))[..., None]
+        weights = parts.jumps.penalty * (mesh.areas / (dim + 1))[..., None]
         geometry = (mesh.opposite, mesh.gradients.transpose(1, 2, 0), mesh.volumes)
-        given = (faces, sides, *geometry, form.stress.mu, form.stress.lame, weights)
+        given = (faces, sides, *geometry, parts.law.mu.by_cell, parts.law.lame.by_cell, weights)
         found = (self.rows, blocks, links, self.padded_diagonal, far, far_rows, counts)
-        springs = local_springs(form, space)
-        library.assemble(
-            len(sides), mesh.n_local, *map(np.ascontiguousarray, given), *springs, *found
-        )
+        rest = parts.local_blocks(space)
+        library.assemble(len(sides), mesh.n_local, *map(np.ascontiguousarray, given), *rest, *found)
         self.arrays = (len(sides), self.rows, blocks, links, counts, self.padded_diagonal)
         self.remote = _remote(space, sides[far_rows[: counts[2]]], far[: counts[2]])
         self.diagonal = self.padded_diagonal[self.slots]

@@ -12,9 +12,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from qopt_mpi.arrays import BoolArray, FloatArray
+from qopt_mpi.fast.select import split
 from qopt_mpi.fem.assembly import assemble
 from qopt_mpi.fem.form import Form
-from qopt_mpi.fem.local_matrices import local_springs
+from qopt_mpi.fem.laws import Fourier, Hooke
 from qopt_mpi.fem.space import MappedSpace
 from qopt_mpi.jit.compiler import compiled
 from qopt_mpi.linalg.csr import Blocks
@@ -22,14 +23,8 @@ from qopt_mpi.parallel import global_max
 from qopt_mpi.reference import Basis
 
 
-def stiffness_matrix(
-    form: Form,
-    space: MappedSpace,
-    mu: FloatArray,
-    lame: FloatArray | None = None,
-    held: BoolArray | None = None,
-) -> PETSc.Mat:
-    """The matrix of a form whose coefficients by cell are κ = `mu`, or μ and λ. Collective.
+def stiffness_matrix(form: Form, space: MappedSpace, held: BoolArray | None = None) -> PETSc.Mat:
+    """The matrix of any form, compiled where that is possible. Collective.
 
     Args:
         space: Continuous but for the faces of Σ. Each node has all its components or none.
@@ -37,12 +32,13 @@ def stiffness_matrix(
     """
     mesh, c, m = form.mesh, space.components, space.basis.size
     general = mesh.n_local * (c * m) ** 2 >= 2**31 or space.global_size >= 2**31
-    general = global_max(mesh.comm, int(general or form.penalty.any()))
+    general = global_max(mesh.comm, int(general or form.jumps.penalty.any()))
+    parts = split(form, Fourier) if c == 1 else split(form, Hooke) if m == mesh.dim + 1 else None
     constants: dict[str, Any] = {"DIM": mesh.dim, "C": c, "N": m}
     constants["EDGE_TENSOR"] = _edge_tensor(space.basis)
     source, size = Path(__file__).with_suffix(".c"), mesh.n_global * c * m
-    library = None if general else compiled(mesh.comm, size, source, **constants)
-    if library is None:
+    library = None if general or parts is None else compiled(mesh.comm, size, source, **constants)
+    if library is None or parts is None:
         return _uncoupled(assemble(form, space), space, held)
 
     index, remote = space.local_index()
@@ -58,8 +54,9 @@ def stiffness_matrix(
     far = np.count_nonzero((nodes >= owned) & (nodes < count))
     blocks = Blocks(space, space, int(firsts[-1]) * m * c * c, far * m * c * c)
     pattern = (mesh.n_local, nodes, owned, count, firsts, places, longest)
+    mu, lame = parts.law.scale, parts.law.lame.by_cell if isinstance(parts.law, Hooke) else None
     geometry = map(np.ascontiguousarray, (mesh.gradients.transpose(1, 2, 0), mesh.volumes, mu))
-    given = (remote[::c].astype(np.int64), flags, *geometry, lame, *local_springs(form, space))
+    given = (remote[::c].astype(np.int64), flags, *geometry, lame, *parts.local_blocks(space))
     if not library.stiffness(*pattern, *given, *blocks.arrays):
         raise MemoryError
     matrix = blocks.matrix()

@@ -14,14 +14,15 @@ import numpy as np
 from scipy import sparse
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact, zeros
+from qopt_mpi.fast.select import Split, split
+from qopt_mpi.fem.assembly import local_matrix
 from qopt_mpi.fem.form import Form
-from qopt_mpi.fem.local_matrices import spring_blocks
+from qopt_mpi.fem.laws import Kirchhoff
 from qopt_mpi.fem.space import MappedSpace
 from qopt_mpi.linalg.layout import Numbering
 from qopt_mpi.linalg.products import Product, row_runs
 from qopt_mpi.linalg.stencil import Tiles
 from qopt_mpi.linalg.unassembled import UnassembledMatrix
-from qopt_mpi.preconditioners.plate.grids import Overlay
 from qopt_mpi.reference import Basis, face_vertices, on_face, simplex_rule
 
 # The products of a side's own numbers (0 to 4) and its neighbour's (5 to 9) that the terms need.
@@ -43,24 +44,29 @@ def local_numbers(space: MappedSpace) -> tuple[IntArray, Numbering]:
 
 def plate_matrix(
     form: Form,
-    rigidity: FloatArray,
-    ratio: FloatArray,
+    space: MappedSpace,
     index: IntArray,
     numbering: Numbering,
-    grids: Overlay | None = None,
+    tiles: Tiles | None = None,
+    spacing: FloatArray | None = None,
 ) -> UnassembledMatrix:
     """The terms of the owned cells, and of the edges whose first side is in one.
 
-    With `grids`, rows that repeat are left to a stencil.
+    With `tiles`, on squares with the sides `spacing`, rows that repeat are left to a stencil.
     """
     mesh, m, count = form.mesh, form.basis.size, len(numbering.numbers)
-    tiles = Tiles.inside(grids.block, grids.unknowns, numbering.owned) if grids else None
+    parts = split(form, Kirchhoff, 2)
+    if parts is None or not form.is_symmetric:
+        part = local_matrix(form, space, symmetric=True)
+        return UnassembledMatrix.stacked(numbering, None, part.nnz, [part])
+    special = np.zeros(mesh.n_local, bool)
+    special[parts.cells] = True
     needed = np.append(tiles.needed(count) if tiles else np.ones(count, bool), False)
     places = np.flatnonzero(needed[index]).astype(index.dtype)
     incidence = (np.ones(len(places), bool), (index.ravel()[places], places))
     by_row = sparse.csr_matrix(incidence, (count, index.size))
     del places, incidence
-    sides = _Sides(form, rigidity, ratio, grids.spacing if grids and tiles else None)
+    sides = _Sides(parts, spacing if tiles else None)
     tensor, product = _tensor(form.basis), Product()
     pattern, starts = _layout(form.basis)
     far = _side_order(form.basis)[:, form.basis.degree + 1 :]
@@ -83,8 +89,9 @@ def plate_matrix(
         values = np.empty((distinct, len(pattern)))
         for part in chunks(distinct, 32):
             np.matmul(sides.products(cells[part]).T, tensor, out=values[part])
-        if form.anchors is not None:
-            _add_springs(form, cells, values)
+        if len(chosen := np.flatnonzero(special[cells])):
+            rest = form.cell_blocks(cells[chosen], parts.rest).reshape(len(chosen), -1)
+            values[chosen[:, None], np.flatnonzero(pattern < m)] += rest
         held = np.unique(np.flatnonzero(fixed) // fixed.shape[1])
         values[held] *= ~fixed[held][:, pattern]  # The product leaves out sums that are zero.
         ends = np.append(np.arange(distinct)[:, None] * len(pattern) + starts, values.size)
@@ -101,23 +108,12 @@ def plate_matrix(
     return UnassembledMatrix.stacked(numbering, tiles, by_row.nnz * len(pattern) // m, blocks)
 
 
-def _add_springs(form: Form, cells: IntArray, values: FloatArray) -> None:
-    """Add the anchors to the entries of these cells."""
-    assert form.anchors is not None
-    rows = np.flatnonzero(np.isin(cells, form.anchors.cells))
-    if len(rows):
-        springs = spring_blocks(form, cells[rows])
-        own = np.flatnonzero(_layout(form.basis)[0] < form.basis.size)
-        values[rows[:, None], own] += springs.reshape(len(rows), -1)
-
-
 class _Sides:
     """The numbers that turn derivatives along (λ_F, λ_b) into the inward slope and into w M_nn."""
 
-    def __init__(
-        self, form: Form, rigidity: FloatArray, ratio: FloatArray, spacing: FloatArray | None
-    ) -> None:
-        mesh = self.mesh = form.mesh
+    def __init__(self, parts: Split[Kirchhoff], spacing: FloatArray | None) -> None:
+        mesh = self.mesh = parts.form.mesh
+        jumps, rigidity, ratio = parts.jumps, parts.law.rigidity.by_cell, parts.law.ratio.by_cell
         self.numbers = zeros((5, mesh.n_local * 3 + 1))
         by_side = self.numbers[:, :-1].reshape(5, -1, 3)
         for part in chunks(mesh.n_local, 6):
@@ -127,14 +123,14 @@ class _Sides:
                 gradients = np.round(gradients * spacing[:, None]) / spacing[:, None]
             steep = np.sqrt(np.einsum("fjn,fjn->fn", gradients, gradients))
             slant = np.einsum("fjn,fjn->fn", gradients, gradients[face_vertices(2)[:, 1]]) / steep
-            weight = 0.0 if form.average is None else form.average[part].T * rigidity[part]
+            weight = 0.0 if jumps.average is None else jumps.average[part].T * rigidity[part]
             along = slant**2 + ratio[part] / mesh.face_diameters[part].T ** 2
             moment = [weight * steep**2, weight * 2 * steep * slant, weight * along]
             by_side[:, part] = np.array([steep, slant, *moment]).swapaxes(1, 2)
         mine = np.zeros(mesh.n_local * 3 + 1, bool)
         mine[: 3 * mesh.n_owned] = mesh.first_sides().ravel()
         self.lengths = mesh.face_diameters * (mine[:-1].reshape(-1, 3) | mine[mesh.opposite])
-        self.penalty, self.rigidity, self.ratio = form.penalty[..., 0], rigidity, ratio
+        self.penalty, self.rigidity, self.ratio = jumps.penalty[..., 0], rigidity, ratio
 
     def products(self, cells: IntArray) -> FloatArray:
         """The factors of the rows of `_tensor`, for n cells; shape (n_rows, n)."""

@@ -1,4 +1,4 @@
-"""The DG operator and its smoother, applied by a compiled kernel with no matrix stored."""
+"""The DG operator and its relaxation, applied by a compiled kernel with no matrix stored."""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -11,8 +11,11 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from qopt_mpi.arrays import FloatArray, IntArray, chunks
+from qopt_mpi.fast.select import Split, split
 from qopt_mpi.fem.form import Form
+from qopt_mpi.fem.laws import Fourier
 from qopt_mpi.fem.space import Space
+from qopt_mpi.fem.terms import Pin
 from qopt_mpi.jit.compiler import LANES, Compiled, compiled
 from qopt_mpi.parallel import global_min
 from qopt_mpi.reference import Basis, face_vertices, lagrange, on_face, simplex_rule
@@ -66,31 +69,28 @@ def _constants(basis: Basis) -> dict[str, Any]:
     return found | sizes | {"N_CELL": found["CELL_SLOPE"].shape[1]}
 
 
-def _geometry(form: Form, conductivity: FloatArray) -> FloatArray:
+def _geometry(parts: Split[Fourier]) -> FloatArray:
     """The kernel's `geometry` records, shape (batches, numbers, lanes)."""
-    mesh, dim = form.mesh, form.mesh.dim
-    gradients, scale = mesh.gradients.transpose(1, 2, 0), conductivity * mesh.volumes
+    mesh, dim, jumps = parts.form.mesh, parts.form.mesh.dim, parts.jumps
+    gradients, scale = mesh.gradients.transpose(1, 2, 0), parts.law.scale * mesh.volumes
     pairs = list(combinations(range(dim + 1), 2))
     edges = np.array([np.einsum("dn,dn,n->n", gradients[i], gradients[j], scale) for i, j in pairs])
     # n |F| = -dim |K| ∇λ_F turns the edges' numbers into those of the flux.
-    weights = np.zeros(mesh.opposite.shape) if form.average is None else -dim * form.average
+    weights = np.zeros(mesh.opposite.shape) if jumps.average is None else -dim * jumps.average
     starts = _edges(dim).T * mesh.n_local
-    springs = np.zeros(mesh.n_owned)
-    if form.anchors is not None:
-        cells = form.anchors.cells
-        springs[cells] = (
-            scale[cells] * (mesh.gradients[cells, 1:] ** 2).sum(axis=(1, 2)) / (dim + 1)
-        )
+    pins = np.zeros(mesh.n_owned)
+    for pin in parts.form.of_kind(Pin):
+        pins[pin.cells] += pin.motions[:, 0, 0, 0] ** 2
 
     width = len(pairs) + 1 + (dim + 1) * (dim + 2)
     records = np.empty((-(-mesh.n_owned // LANES), width, LANES))
     for batches in chunks(len(records), width * LANES):
         part = slice(batches.start * LANES, min(batches.stop * LANES, mesh.n_owned))
-        rows = [*edges[:, part], springs[part]]
+        rows = [*edges[:, part], pins[part]]
         for face in range(dim + 1):
             opposite = mesh.opposite[part, face]
             places = starts.take(opposite % (dim + 1), axis=1) + mesh.neighbours[part, face]
-            rows += [form.penalty[part, face, 0] * mesh.areas[part, face], weights[part, face]]
+            rows += [jumps.penalty[part, face, 0] * mesh.areas[part, face], weights[part, face]]
             rows += list(edges.take(places) * weights.take(opposite))
         padded = np.zeros((width, (batches.stop - batches.start) * LANES))
         for row, values in zip(padded, rows, strict=True):
@@ -116,20 +116,23 @@ class Operator:
     outer: IntArray
 
     @classmethod
-    def compile(cls, form: Form, space: Space, conductivity: FloatArray) -> "Operator | None":
+    def compile(cls, form: Form, space: Space) -> "Operator | None":
         """The operator of a Poisson form, if it is large and there is a C compiler."""
         comm, source = form.mesh.comm, Path(__file__).with_suffix(".c")
+        parts = split(form, Fourier)
+        if parts is None or not all(isinstance(term, Pin) for term in parts.rest):
+            return None
         if not global_min(comm, int(form.mesh.opposite.dtype == np.int32)):
             return None
         library = compiled(comm, space.global_size, source, W=LANES, **_constants(form.basis))
         if library is None:
             return None
-        mesh, geometry = form.mesh, _geometry(form, conductivity)
+        mesh, geometry = form.mesh, _geometry(parts)
         outer = np.zeros(len(geometry), bool)
         sides = np.flatnonzero(mesh.neighbours[mesh.owned] >= mesh.n_owned)
         outer[sides // ((mesh.dim + 1) * LANES)] = True
         batches = np.flatnonzero(~outer), np.flatnonzero(outer)
-        return cls(library, space, geometry, (form.symmetry, 1.0), *batches)
+        return cls(library, space, geometry, (parts.jumps.symmetry, 1.0), *batches)
 
     def norm(self) -> "Operator":
         """The operator without flux terms."""
@@ -175,7 +178,7 @@ class Operator:
 
 
 class BlockChebyshev:
-    """The context of a PETSc smoother: two steps of Chebyshev's iteration with block Jacobi."""
+    """The context of a relaxation: two steps of Chebyshev's iteration with block Jacobi."""
 
     def __init__(self, operator: Operator, lower: float, upper: float) -> None:
         self.operator, self.blocks = operator, operator.factorise()

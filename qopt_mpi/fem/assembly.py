@@ -8,7 +8,7 @@ from scipy import sparse
 
 from qopt_mpi.arrays import FloatArray, IntArray, apply_to_rows, chunks, compact
 from qopt_mpi.fem.form import Form
-from qopt_mpi.fem.local_matrices import block_rows, cell_blocks
+from qopt_mpi.fem.interior_penalty import InteriorPenalty
 from qopt_mpi.fem.space import MappedSpace, Space
 from qopt_mpi.linalg.csr import summed
 
@@ -41,14 +41,27 @@ def _assemble_broken(form: Form, space: Space) -> PETSc.Mat:
     # PETSc sets this only on ranks that have rows, and its assembly hangs if the ranks differ.
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
     for part in chunks(mesh.n_owned, 2 * m * m):
-        rows = block_rows(form, part)
+        rows = form.block_rows(part)
         matrix.setValuesBlockedRCV(columns[part, :1], columns[part], rows.reshape(len(rows), -1))
     matrix.assemble()
     return matrix
 
 
 def _assemble_shared(form: Form, space: MappedSpace) -> PETSc.Mat:
-    """Rᵀ B R, with B the matrix on broken polynomials and R the inclusion."""
+    numbers = np.concatenate(
+        [np.arange(space.start, space.start + space.size), space.local_index()[1]]
+    )
+    return summed(local_matrix(form, space), numbers, space)
+
+
+def local_matrix(form: Form, space: MappedSpace, symmetric: bool = False) -> sparse.csr_matrix:
+    """This rank's part of Rᵀ B R, with B the matrix on broken polynomials and R the inclusion.
+
+    It has the numbers of `space.local_index`. Rank-local.
+
+    Args:
+        symmetric: Whether each rank's part of a symmetric form must be symmetric too.
+    """
     mesh = form.mesh
     # Local numbers keep SciPy's work arrays small. The fixed functions get the last one.
     index, remote = space.local_index()
@@ -67,10 +80,7 @@ def _assemble_shared(form: Form, space: MappedSpace) -> PETSc.Mat:
     stacked = sparse.vstack(sums, format="csr")
     del sums
     local = _sum_rows(stacked, np.concatenate(targets), count + 1)[:count, :count]
-    del stacked
-
-    numbers = np.concatenate([np.arange(space.start, space.start + space.size), remote])
-    return summed(local, numbers, space)
+    return ((local + local.T) / 2).tocsr() if symmetric and mesh.comm.size > 1 else local
 
 
 def _sum_rows(rows: sparse.csr_matrix, targets: IntArray, count: int) -> sparse.csr_matrix:
@@ -82,7 +92,7 @@ def _sum_rows(rows: sparse.csr_matrix, targets: IntArray, count: int) -> sparse.
 def _patches(form: Form, space: MappedSpace) -> Iterator[tuple[IntArray, IntArray, FloatArray]]:
     """Owned cells, the cells that each couples with, and its rows (n, m, n_coupled * m)."""
     mesh, m = form.mesh, form.components * space.numbers.shape[2]
-    coupled = np.einsum("nf->n", form.active[mesh.owned])
+    coupled = np.any([term.active[mesh.owned] for term in form.of_kind(InteriorPenalty)], (0, 2))
     shapes = None if space.shapes is None else np.kron(np.eye(form.components), space.shapes)
     for with_faces, width in ((False, m), (True, (mesh.dim + 2) * m)):
         chosen = np.flatnonzero(coupled == with_faces)
@@ -90,7 +100,7 @@ def _patches(form: Form, space: MappedSpace) -> Iterator[tuple[IntArray, IntArra
             cells = chosen[part]
             blocks = np.empty((len(cells), m, width))
             for run in chunks(len(cells), m * m):
-                rows = (block_rows if with_faces else cell_blocks)(form, cells[run])
+                rows = (form.block_rows if with_faces else form.cell_blocks)(cells[run])
                 if shapes is not None:
                     rows = apply_to_rows(shapes.T, rows)
                     rows = shapes.T @ rows.reshape(len(rows), len(shapes), width)

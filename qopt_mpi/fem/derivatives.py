@@ -1,45 +1,11 @@
-"""Hooke's law, the motions that it does not resist, and the divergence. Rank-local."""
-
-from dataclasses import dataclass
+"""The divergence and its transpose. Rank-local."""
 
 import numpy as np
 
 from qopt_mpi.arrays import FloatArray, apply_to_rows
 from qopt_mpi.fem.fields import Field, Functional
-from qopt_mpi.fem.null_space import ZeroEnergyModes
-from qopt_mpi.mesh.mesh import Mesh, Selection
+from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.reference import Basis, lagrange
-
-_ADVICE = "Add a [[boundary]] entry that prevents this motion, or balance the load."
-
-
-@dataclass(frozen=True)
-class Hooke:
-    """∇u ↦ 2μ ε(u) + λ (div u) I, with μ and λ by local cell."""
-
-    mu: FloatArray
-    lame: FloatArray
-
-    def __call__(self, cells: Selection, gradient: FloatArray) -> FloatArray:
-        stress = gradient + gradient.swapaxes(0, 1)
-        stress *= self.mu[cells]
-        volumetric = self.lame[cells] * np.einsum("ii...->...", gradient)
-        for i in range(len(stress)):
-            stress[i, i] += volumetric
-        return stress
-
-
-def rigid_motions(dim: int) -> ZeroEnergyModes:
-    """The translations, then the rotations."""
-    planes = {"in the plane": (0, 1)}
-    if dim == 3:
-        planes = {"about x": (1, 2), "about y": (2, 0), "about z": (0, 1)}
-    affine = np.zeros((dim + len(planes), dim, dim + 1))
-    affine[:dim, :, 0] = np.eye(dim)
-    for motion, (i, j) in enumerate(planes.values(), dim):
-        affine[motion, i, 1 + j], affine[motion, j, 1 + i] = -1, 1
-    names = [f"translation along {axis}" for axis in "xyz"[:dim]]
-    return ZeroEnergyModes(affine, names + [f"rotation {plane}" for plane in planes], _ADVICE)
 
 
 def lower(basis: Basis) -> Basis:

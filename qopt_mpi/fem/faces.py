@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
+from qopt_mpi.fem.measure import weighted
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.reference import on_face, simplex_rule
 
@@ -26,7 +27,7 @@ class Side:
 
 @dataclass(frozen=True)
 class Faces:
-    """n faces, with two sides or, on the boundary, one. `weights` (q, n) include |F|."""
+    """n faces, with two sides or, on the boundary, one. `weights` (q, n) include the measure."""
 
     sides: tuple[Side, ...]
     normals: FloatArray
@@ -59,6 +60,7 @@ def face_batches(mesh: Mesh, chosen: BoolArray, degree: int) -> Iterator[Faces]:
                 if other_face < count:
                     sides.append(Side(others[rows], other_face, inside[other_face], -1.0))
                 measure = weights[:, None] * mesh.areas[:, face].take(cells)
+                measure = weighted(mesh, cells, inside[face], measure)
                 yield Faces(tuple(sides), mesh.normals(cells, face), measure)
 
 

@@ -1,210 +1,138 @@
-"""The interior penalty form that all three problems are instances of.
+"""A bilinear form on broken polynomials, as a sum of terms. A problem restricts it to its space."""
 
-With k the order of the derivative in the energy,
-
-    b(s, σ) = Σ_K ∫ stress(s) : D^k σ - ∫_Σ {flux s} [trace σ] - θ ∫_Σ [trace s] {flux σ}
-              + ∫_Σ ω [trace s] [trace σ],
-
-where trace v is v for k = 1 and ∂v/∂n for k = 2, and flux v is stress(v) contracted k times
-with n. The form acts on broken polynomials; a method restricts it to its space.
-"""
-
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from itertools import chain
+from typing import Any, TypeVar
 
 import numpy as np
 
-from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
-from qopt_mpi.fem.essential import Prescribed, prescribed_values
-from qopt_mpi.fem.faces import Faces, contract, face_batches, spread
+from qopt_mpi.arrays import BoolArray, FloatArray
+from qopt_mpi.fem.coefficient import centre
 from qopt_mpi.fem.fields import Field, Functional
-from qopt_mpi.fem.quadrature import cell_batches
+from qopt_mpi.fem.interior_penalty import InteriorPenalty
+from qopt_mpi.fem.laws import Law
+from qopt_mpi.fem.terms import CellTerm, Stiffness, Term
 from qopt_mpi.mesh.mesh import Mesh, Selection
 from qopt_mpi.parallel import global_sum, together
 from qopt_mpi.reference import Basis
 
-# The material: derivatives (c, *directions, q, n) in n cells to stresses of that shape.
-Law = Callable[[Selection, FloatArray], FloatArray]
-
-
-@dataclass(frozen=True)
-class Anchors:
-    """Springs that hold each floating part in one cell, and bear nothing under a balanced load.
-
-    Attributes:
-        cells: The owned ones among those cells, ascending.
-        motions: Orthonormal vertex values of the free motions there, zero rows for the held
-            ones; shape (n, n_motions, c, dim + 1).
-    """
-
-    cells: IntArray
-    motions: FloatArray
+Kind = TypeVar("Kind")
 
 
 @dataclass(frozen=True)
 class Form:
-    """The form b. Arrays have rows for all local cells.
+    """The sum of `terms`, among which are a `Stiffness` and an `InteriorPenalty`.
 
     Attributes:
         basis: The broken polynomials of each of the `components`.
-        penalty: ω on each side, by component, zero outside Σ; shape (n_local, dim + 1, c).
-        average: Each side's weight in {flux}, zero outside Σ; shape (n_local, dim + 1). None
-            leaves out both flux terms.
-        symmetry: θ.
-        data: The prescribed traces on the boundary faces of Σ.
-        anchors: Added to matrices, to make them regular; no part of `apply` or the norm.
     """
 
     mesh: Mesh
     basis: Basis
     components: int
-    order: int
-    stress: Law
-    penalty: FloatArray
-    average: FloatArray | None = None
-    symmetry: float = 1.0
-    data: Sequence[Prescribed] = ()
-    anchors: Anchors | None = None
+    terms: tuple[Term, ...]
+
+    def of_kind(self, kind: type[Kind]) -> list[Kind]:
+        return [term for term in self.terms if isinstance(term, kind)]
+
+    @property
+    def stiffness(self) -> Stiffness:
+        return self.of_kind(Stiffness)[0]
+
+    @property
+    def jumps(self) -> InteriorPenalty:
+        return self.of_kind(InteriorPenalty)[0]
+
+    @property
+    def law(self) -> Law:
+        return self.stiffness.law
+
+    @property
+    def order(self) -> int:
+        """That of the derivatives in the energy."""
+        return self.stiffness.order
 
     @property
     def is_symmetric(self) -> bool:
-        return self.average is None or self.symmetry == 1
+        return all(term.is_symmetric for term in self.of_kind(InteriorPenalty))
 
-    @property
-    def active(self) -> BoolArray:
-        """The sides of Σ."""
-        return np.asarray(np.einsum("nfc->nf", self.penalty) > 0)
+    def stress(self, cells: Selection, derivative: FloatArray) -> FloatArray:
+        return self.law(cells, centre(self.mesh.dim), derivative)
+
+    def plus(self, *terms: Term | None) -> "Form":
+        return replace(self, terms=(*self.terms, *(term for term in terms if term is not None)))
+
+    def without(self, kind: type[Term]) -> "Form":
+        return replace(self, terms=tuple(t for t in self.terms if not isinstance(t, kind)))
+
+    def changed(self, kind: Any, change: Callable[[Any], Term]) -> "Form":
+        """With `change` applied to the terms of a kind."""
+        terms = (change(term) if isinstance(term, kind) else term for term in self.terms)
+        return replace(self, terms=tuple(terms))
+
+    def with_law(self, law: Law) -> "Form":
+        return self.changed((Stiffness, InteriorPenalty), lambda term: replace(term, law=law))
 
     def norm(self) -> "Form":
         """The inner product of ‖·‖_η."""
-        return replace(self, average=None)
+        return self.changed(Term, lambda term: term.norm())
+
+    def frozen(self) -> "Form":
+        """With coefficients that are constant on each cell."""
+        return self.changed(Term, lambda term: term.frozen())
 
     def transposed(self) -> "Form":
         """(s, σ) ↦ b(σ, s)."""
-        return self if self.average is None else replace(self, average=self.symmetry * self.average)
+        return self.changed(InteriorPenalty, InteriorPenalty.transposed)
 
     def only_on(self, faces: BoolArray) -> "Form":
-        """The form with Σ cut down to the chosen faces."""
-        average = None if self.average is None else self.average * faces
-        return replace(self, penalty=self.penalty * faces[..., None], average=average)
-
-    def inner_faces(self) -> Iterator[Faces]:
-        """Every inner face of Σ, on one rank, with a rule for products of traces."""
-        mesh = self.mesh
-        chosen = mesh.first_sides() & (self.active & ~mesh.boundary)[mesh.owned]
-        return face_batches(mesh, chosen, 2 * (self.basis.degree - self.order + 1))
-
-    def boundary_faces(self) -> Iterator[Faces]:
-        """The owned boundary faces of Σ, with a rule that also suits the data."""
-        chosen = (self.active & self.mesh.boundary)[self.mesh.owned]
-        return face_batches(self.mesh, chosen, 2 * self.basis.degree + 4)
-
-    def all_faces(self) -> Iterator[Faces]:
-        """Every face of Σ, on one rank."""
-        return chain(self.inner_faces(), self.boundary_faces())
-
-    def weight(self, faces: Faces) -> FloatArray:
-        """ω, shape (c, 1, n)."""
-        return self.penalty[faces.first.cells, faces.first.face].T[:, None]
-
-    def prescribed(self, faces: Faces) -> FloatArray:
-        """The prescribed trace on boundary faces, shape (c, q, n)."""
-        side = faces.first
-        return prescribed_values(
-            self.mesh, self.data, side.cells, side.face, side.points, self.components
-        )
-
-    def jump(self, field: Field, faces: Faces) -> FloatArray:
-        """[trace v] of a field with ghosts, shape (c, q, n)."""
-        values = [field.evaluate(side.cells, side.points, self.order - 1) for side in faces.sides]
-        return contract(values[0] if faces.on_boundary else values[0] - values[1], faces.normals)
-
-    def mean_flux(self, field: Field, faces: Faces) -> FloatArray:
-        """{flux v} of a field with ghosts, shape (c, q, n)."""
-        total = np.zeros((self.components, *faces.weights.shape))
-        if self.average is not None:
-            for side in faces.sides:
-                stress = self.stress(
-                    side.cells, field.evaluate(side.cells, side.points, self.order)
-                )
-                total += self.average[side.cells, side.face] * contract(stress, faces.normals)
-        return total
-
-    def add_jump(self, moments: Functional, faces: Faces, values: FloatArray) -> None:
-        """Add σ ↦ ∫ values · [trace σ] to moments with ghosts."""
-        weights = spread(values * faces.weights, faces.normals, self.order - 1)
-        for side in faces.sides:
-            moments.add(side.cells, side.points, side.sign * weights)
-
-    def add_mean_flux(self, moments: Functional, faces: Faces, values: FloatArray) -> None:
-        """Add σ ↦ ∫ values · {flux σ} to moments with ghosts."""
-        if self.average is not None:
-            weights = spread(values * faces.weights, faces.normals, self.order)
-            for side in faces.sides:
-                stress = self.stress(side.cells, weights) * self.average[side.cells, side.face]
-                moments.add(side.cells, side.points, stress)
-
-    def stiffness(self, field: Field) -> Functional:
-        """v ↦ Σ_K ∫ stress(field) : D^k v in the field's own basis. Rank-local."""
-        moments = Functional.zero(self.mesh, field.basis, self.components)
-        for batch in cell_batches(self.mesh, field.basis, 2 * (field.basis.degree - self.order)):
-            stress = self.stress(batch.cells, field.evaluate(batch.cells, batch.points, self.order))
-            moments.add(batch.cells, batch.points, stress * batch.weights)
-        return moments
+        """With Σ cut down to the chosen faces."""
+        return self.changed(InteriorPenalty, lambda term: term.only_on(faces))
 
     def apply(self, field: Field) -> Functional:
         """σ ↦ b(field, σ), by quadrature. Collective."""
         field = field.with_ghosts()
-        moments = Functional.zero(self.mesh, self.basis, self.components, ghosts=True)
-        for faces in self.all_faces():
-            jump = self.jump(field, faces)
-            self.add_jump(moments, faces, self.weight(faces) * jump - self.mean_flux(field, faces))
-            self.add_mean_flux(moments, faces, -self.symmetry * jump)
-        owned = self.mesh.halo.accumulate(moments.values)
-        return Functional(self.mesh, self.basis, owned + self.stiffness(field).values)
-
-    def add_boundary_load(self, moments: Functional) -> None:
-        """Add σ ↦ ∫ g (ω trace σ - θ flux σ) for the prescribed traces g. Collective."""
-        if all(entry.value.is_zero for entry in self.data):
-            return
+        functional = Functional.zero(self.mesh, self.basis, self.components, ghosts=True)
         with together(self.mesh.comm):
-            for faces in self.boundary_faces():
-                data = self.prescribed(faces)
-                self.add_jump(moments, faces, self.weight(faces) * data)
-                self.add_mean_flux(moments, faces, -self.symmetry * data)
+            for term in self.terms:
+                term.add_action(field, functional)
+        return Functional(self.mesh, self.basis, self.mesh.halo.accumulate(functional.values))
 
-    def boundary_flux(self, field: Field) -> FloatArray:
-        """∫_F flux v - ω (trace v - g) on boundary faces, shape (n_owned, dim + 1, c)."""
-        totals = np.zeros((self.mesh.n_owned, self.mesh.dim + 1, self.components))
-        for faces in self.boundary_faces():
-            misfit = self.jump(field, faces) - self.prescribed(faces)
-            flux = self.mean_flux(field, faces) - self.weight(faces) * misfit
-            totals[faces.first.cells, faces.first.face] = (flux * faces.weights).sum(axis=1).T
-        return totals
-
-    def energy_density(self, cells: Selection, derivative: FloatArray) -> FloatArray:
-        """stress(v) : D^k v, shape (q, n)."""
-        product = self.stress(cells, derivative) * derivative
-        return product.reshape(-1, *derivative.shape[-2:]).sum(axis=0)
-
-    def jump_energy(
-        self, field: Field, outside: Callable[[Faces], FloatArray] | None = None
-    ) -> float:
-        """∫_Σ ω [trace v]², with `outside`, or the data, beyond the boundary. Collective."""
-        field, total = field.with_ghosts(), 0.0
+    def add_boundary_load(self, functional: Functional) -> None:
+        """Add the terms of the prescribed traces. Collective."""
         with together(self.mesh.comm):
-            for faces in self.inner_faces():
-                total += (self.weight(faces) * faces.weights * self.jump(field, faces) ** 2).sum()
-            for faces in self.boundary_faces():
-                misfit = self.jump(field, faces) - (outside or self.prescribed)(faces)
-                total += (self.weight(faces) * faces.weights * misfit**2).sum()
-        return float(global_sum(self.mesh.comm, float(total)))
+            for term in self.of_kind(InteriorPenalty):
+                term.add_boundary_load(functional)
 
     def energy_norm(self, field: Field) -> float:
         """‖v‖_η, where the jump on the boundary is that to the prescribed data. Collective."""
-        total = 0.0
-        for batch in cell_batches(self.mesh, self.basis, 2 * (self.basis.degree - self.order)):
-            derivative = field.evaluate(batch.cells, batch.points, self.order)
-            total += float((self.energy_density(batch.cells, derivative) * batch.weights).sum())
-        return float(np.sqrt(max(global_sum(self.mesh.comm, total), 0) + self.jump_energy(field)))
+        field = field.with_ghosts()
+        with together(self.mesh.comm):
+            total = sum(float(term.energy(field).sum()) for term in self.terms)
+        return float(np.sqrt(max(global_sum(self.mesh.comm, total), 0)))
+
+    def cell_blocks(self, cells: Selection, terms: Iterable[CellTerm] | None = None) -> FloatArray:
+        """The matrices (n, m, m) of owned cells, of the given or all cell terms. Rank-local."""
+        listed = np.arange(cells.start, cells.stop) if isinstance(cells, slice) else cells
+        blocks = np.zeros((len(listed), *[self.components * self.basis.size] * 2))
+        for term in self.of_kind(CellTerm) if terms is None else terms:
+            if term.cells is None and len(listed):
+                blocks += term.blocks(self, cells)
+            elif term.cells is not None and len(term.cells):
+                rows = np.flatnonzero(
+                    term.cells.take(term.cells.searchsorted(listed), mode="clip") == listed
+                )
+                if len(rows):
+                    blocks[rows] += term.blocks(self, listed[rows])
+        return blocks
+
+    def block_rows(self, cells: Selection) -> FloatArray:
+        """The rows of owned cells, shape (n, m, dim + 2, m). Rank-local.
+
+        Block 0 has the cell's own columns, and block f + 1 those of its neighbour beyond face f.
+        """
+        rows, *others = (term.rows(self, cells) for term in self.of_kind(InteriorPenalty))
+        for other in others:
+            rows += other
+        rows[:, :, 0] += self.cell_blocks(cells)
+        return rows

@@ -7,8 +7,10 @@ import numpy as np
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, apply_to_rows
 from qopt_mpi.errors import InputError
+from qopt_mpi.fem.coefficient import centre
 from qopt_mpi.fem.fields import Field, Functional
-from qopt_mpi.fem.form import Anchors
+from qopt_mpi.fem.measure import weighted
+from qopt_mpi.fem.terms import Pin
 from qopt_mpi.mesh.geometry import format_point
 from qopt_mpi.mesh.mesh import Mesh, Selection
 from qopt_mpi.mesh.nodes import connected_parts
@@ -49,7 +51,7 @@ class NullSpace:
 
     Attributes:
         counts: The number of free motions of each part.
-        anchors: For the form, or None if nothing is free.
+        floats: Whether anything is free.
     """
 
     def __init__(
@@ -68,26 +70,41 @@ class NullSpace:
         free = eigenvalues <= motions.slack * eigenvalues[:, -1:]
         self.counts: IntArray = free.sum(axis=1)
         self.combinations = vectors * free[:, None]
-        self.anchors: Anchors | None = None
-        if free.any() and joined is None:
+        self.floats = bool(free.any())
+        if self.floats and joined is None:
             self._orthonormalise(free)
-            self.anchors = self._anchors()
 
     def split(self, joined: BoolArray) -> "NullSpace":
         """For the `parts` and `counts` of the mesh, cut along all other faces. Collective."""
         return NullSpace(self.mesh, self.motions, *self._chosen, joined)
 
+    def pin(self, scale: FloatArray, order: int) -> Pin | None:
+        """The term that holds what floats, as stiff as a cell with the coefficient `scale`."""
+        if not self.floats:
+            return None
+        mesh = self.mesh
+        cells = np.flatnonzero(np.isin(mesh.ids[mesh.owned], self.first_ids[self.counts > 0]))
+        modes = self.modes(cells)
+        rows = np.linalg.svd(modes.reshape(*modes.shape[:2], np.prod(modes.shape[2:])))[2]
+        kept = np.arange(modes.shape[1]) < self.counts[self.parts[cells], None]
+        slopes = (mesh.gradients[cells, 1:] ** 2).sum(axis=(1, 2)) ** order
+        stiffness = weighted(
+            mesh, cells, centre(mesh.dim), scale[cells] * mesh.volumes[cells] * slopes
+        )
+        roots = np.sqrt(stiffness).reshape(-1, 1) * kept
+        return Pin(cells, (rows[:, : modes.shape[1]] * roots[..., None]).reshape(modes.shape))
+
     def modes(self, cells: Selection) -> FloatArray:
         """Vertex values of the L²-orthonormal free motions, shape (n, n_motions, c, dim + 1)."""
         return np.einsum("nkl,nkcv->nlcv", self.combinations[self.parts[cells]], self._at(cells))
 
-    def balance(self, load: Functional) -> float:
+    def make_compatible(self, load: Functional) -> float:
         """Remove, in place, a small load on the free motions; refuse a large one. Collective.
 
         Returns:
             The largest share of a part's load that was removed.
         """
-        if self.anchors is None:
+        if not self.floats:
             return 0.0
         mesh, modes = self.mesh, self.modes(self.mesh.owned)
         by_cell = self._pair(load, modes)
@@ -105,14 +122,14 @@ class NullSpace:
         )
         return float(share.max())
 
-    def projection(self, moments: Functional, points: FloatArray) -> FloatArray:
-        """The free motion with these L² moments, at points; (n_owned, c, q). Collective."""
+    def projection(self, functional: Functional, points: FloatArray) -> FloatArray:
+        """The free motion with these L² functional, at points; (n_owned, c, q). Collective."""
         modes = self.modes(self.mesh.owned)
-        return self._combination(self._by_part(self._pair(moments, modes)), points, modes)
+        return self._combination(self._by_part(self._pair(functional, modes)), points, modes)
 
     def remove(self, field: Field) -> Field:
         """The field with ghosts that is L²-orthogonal to the free motions. Collective."""
-        if self.anchors is None:
+        if not self.floats:
             return field
         mesh, basis, owned = self.mesh, field.basis, field.coefficients[self.mesh.owned]
         mass = apply_to_rows(basis.mass, owned) * mesh.volumes[mesh.owned, None, None]
@@ -166,14 +183,6 @@ class NullSpace:
         gram = np.einsum("nkcv,nlcv->nkl", modes, weighted) * mesh.volumes[mesh.owned, None, None]
         factor = np.linalg.cholesky(self._by_part(gram) + ~free[:, None] * np.eye(free.shape[1]))
         self.combinations = self.combinations @ np.linalg.inv(factor).swapaxes(1, 2)
-
-    def _anchors(self) -> Anchors:
-        ids = self.mesh.ids[self.mesh.owned]
-        cells = np.flatnonzero(np.isin(ids, self.first_ids[self.counts > 0]))
-        modes = self.modes(cells)
-        rows = np.linalg.svd(modes.reshape(*modes.shape[:2], np.prod(modes.shape[2:])))[2]
-        kept = np.arange(modes.shape[1]) < self.counts[self.parts[cells], None]
-        return Anchors(cells, (rows[:, : modes.shape[1]] * kept[..., None]).reshape(modes.shape))
 
     @staticmethod
     def _pair(load: Functional, modes: FloatArray) -> FloatArray:

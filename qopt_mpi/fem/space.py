@@ -26,9 +26,9 @@ class Space(Layout):
         coefficients = unknowns.reshape(self.mesh.n_owned, self.components, self.basis.size)
         return Field(self.mesh, self.basis, self.mesh.halo.extend(coefficients))
 
-    def restrict(self, moments: Functional) -> FloatArray:
+    def restrict(self, functional: Functional) -> FloatArray:
         """A functional's values on the owned basis functions: `field` transposed. Collective."""
-        return moments.values[: self.mesh.n_owned].reshape(-1)
+        return functional.values[: self.mesh.n_owned].reshape(-1)
 
 
 class MappedSpace(Space):
@@ -98,8 +98,8 @@ class MappedSpace(Space):
             values = apply_to_rows(self.shapes, values)
         return Field(self.mesh, self.basis, values)
 
-    def restrict(self, moments: Functional) -> FloatArray:
-        values = self.mesh.halo.extend(moments.values)
+    def restrict(self, functional: Functional) -> FloatArray:
+        values = self.mesh.halo.extend(functional.values)
         if self.shapes is not None:
             values = apply_to_rows(self.shapes.T, values)
         sums = np.bincount(self.owned_index.ravel(), values.ravel(), self.size + 1)

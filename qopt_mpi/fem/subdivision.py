@@ -38,7 +38,9 @@ class SubdividedRule:
     def __iter__(self) -> Iterator[Batch]:
         yield from cell_batches(self.mesh, self.basis, self.degree, self.whole)
         for pieces in self.pieces:
-            yield from piece_batches(pieces, self.basis, simplex_rule(self.mesh.dim, self.degree))
+            yield from piece_batches(
+                pieces, self.basis, simplex_rule(self.mesh.dim, self.degree), self.mesh
+            )
 
 
 def subdivided_rule(
@@ -78,7 +80,9 @@ def subdivided_rule(
     with together(mesh.comm):
         while len(pending.cells):
             pending, size = _subdivide(pending, halves), size / 2
-            fine, rough = (integrals(piece_batches(pending, basis, rule)) for rule in rules(size))
+            fine, rough = (
+                integrals(piece_batches(pending, basis, rule, mesh)) for rule in rules(size)
+            )
             again = np.abs(fine - rough) > allowed[pending.cells]
             again &= size > _SMALLEST * np.maximum(reach[pending.cells], 1) * degree**2
             again &= np.bincount(pending.cells)[pending.cells] < _MOST_PIECES_A_CELL

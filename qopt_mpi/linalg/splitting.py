@@ -7,8 +7,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from qopt_mpi.arrays import FloatArray
-from qopt_mpi.fem.space import Space
 from qopt_mpi.linalg.csr import from_blocks
+from qopt_mpi.linalg.layout import Layout
 from qopt_mpi.linalg.off_diagonal import OffDiagonalBlock
 from qopt_mpi.linalg.scope import PetscScope
 
@@ -48,7 +48,7 @@ class TriangularPart(Protocol):
 class StoredTriangularPart:
     """The `TriangularPart` of an AIJ matrix, swept by PETSc. All collective."""
 
-    def __init__(self, matrix: PETSc.Mat, space: Space, scope: PetscScope) -> None:
+    def __init__(self, matrix: PETSc.Mat, space: Layout, scope: PetscScope) -> None:
         self.space, self.scope = space, scope
         (first, last), width = matrix.getOwnershipRange(), matrix.getSize()[1]
         rows = sparse.csr_matrix(matrix.getValuesCSR()[::-1], shape=(last - first, width))
@@ -94,28 +94,28 @@ class GaussSeidelSplitting:
         diagonal: D.
     """
 
-    def __init__(self, triangle: TriangularPart, space: Space, scope: PetscScope) -> None:
-        self.triangle, self._across = triangle, None
-        comm, sizes = space.mesh.comm, (space.size, space.global_size)
+    def __init__(self, part: TriangularPart, space: Layout, scope: PetscScope) -> None:
+        self.part, self._across = part, None
+        comm, sizes = space.comm, (space.size, space.global_size)
         self._spare = scope.keep(PETSc.Vec().createMPI(sizes, comm=comm))
         if comm.size == 1:
-            triangle.prepare(0.0)
+            part.prepare(0.0)
         else:
-            damping = _damping(triangle, self._spare)
-            triangle.prepare(damping)
+            damping = _damping(part, self._spare)
+            part.prepare(damping)
             rows = np.flatnonzero(damping)
             columns = self._spare.getOwnershipRange()[0] + rows
-            own = sparse.csr_matrix((damping[rows], (rows, columns)), triangle.remote.shape)
-            self._across = OffDiagonalBlock(triangle.remote - own, self._spare, scope)
-        self.diagonal = scope.keep(PETSc.Vec().createWithArray(triangle.diagonal, sizes, comm=comm))
+            own = sparse.csr_matrix((damping[rows], (rows, columns)), part.remote.shape)
+            self._across = OffDiagonalBlock(part.remote - own, self._spare, scope)
+        self.diagonal = scope.keep(PETSc.Vec().createWithArray(part.diagonal, sizes, comm=comm))
 
     def forward(self, x: PETSc.Vec, y: PETSc.Vec, z: PETSc.Vec | None = None) -> None:
         """y = z + M⁻¹ x. This may overwrite x."""
-        self.triangle.forward(x, z, y)
+        self.part.forward(x, z, y)
 
     def backward(self, x: PETSc.Vec, y: PETSc.Vec, rest: PETSc.Vec | None = None) -> None:
         """y = M⁻ᵀ x and, if it is given, rest = N y."""
-        self.triangle.backward(x, y, self._spare if rest is None else rest)
+        self.part.backward(x, y, self._spare if rest is None else rest)
         if self._across is not None and rest is not None:
             self._across.add(y, rest)
 
@@ -123,13 +123,13 @@ class GaussSeidelSplitting:
         """y = N x."""
         if self._across is not None:
             self._across.start(x)
-        self.triangle.above(x, y)
+        self.part.above(x, y)
         if self._across is not None:
             self._across.finish(x, y)
 
     def below(self, x: PETSc.Vec, z: PETSc.Vec, y: PETSc.Vec) -> None:
         """y = Nᵀ x + W z. This may overwrite x."""
-        self.triangle.below(x, z, y)
+        self.part.below(x, z, y)
         if self._across is not None:
             # X is symmetric, so it reads only those entries where it has a row.
             x.array[self._across.rows] -= z.array_r[self._across.rows]
@@ -137,7 +137,7 @@ class GaussSeidelSplitting:
 
     def energy(self, x: PETSc.Vec) -> float:
         """xᵀ A x."""
-        self.triangle.above(x, self._spare)
+        self.part.above(x, self._spare)
         self._spare.scale(2)
         self._spare.array += self.diagonal.array_r * x.array_r
         if self._across is not None:
@@ -145,12 +145,12 @@ class GaussSeidelSplitting:
         return float(self._spare.dot(x))
 
 
-def _damping(triangle: TriangularPart, sums: PETSc.Vec) -> FloatArray:
+def _damping(part: TriangularPart, sums: PETSc.Vec) -> FloatArray:
     """What to add to the diagonal, by the row sums of the matrix scaled to a unit one."""
-    roots, damping = np.sqrt(triangle.diagonal), np.zeros(len(triangle.diagonal))
+    roots, damping = np.sqrt(part.diagonal), np.zeros(len(part.diagonal))
     with PetscScope() as scope:
         sizes, inverse = (
-            OffDiagonalBlock(abs(triangle.remote), sums, scope),
+            OffDiagonalBlock(abs(part.remote), sums, scope),
             scope.keep(sums.duplicate()),
         )
         np.reciprocal(roots, out=inverse.array)

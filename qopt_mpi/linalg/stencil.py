@@ -12,14 +12,12 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
 from qopt_mpi.jit.compiler import LANES, Compiled, compiled
-from qopt_mpi.preconditioners.plate.splines import Unknowns
 
 # No row reaches farther than a tile. One more tile keeps clear of the block's edge, where rows
 # differ or belong to another rank too.
-_TILE = 4
-_LEAST_TILES = 8
+TILE = 4
 # The tiles in one dense product.
 _BAND = 768
 # The tiles in one step of the kernel.
@@ -36,35 +34,10 @@ class Tiles:
 
     index: IntArray
 
-    @classmethod
-    def inside(cls, block: FloatArray | None, unknowns: Unknowns, owned: int) -> "Tiles | None":
-        """Those of a regular block with these two corners, in units of level 0, if it is large."""
-        if block is None:
-            return None
-        level = int(unknowns.levels.max(initial=0))
-        step = 2.0 ** (level - 1)
-        # Nodes lie on multiples of the step, and splines between.
-        shift = 0.5 if level else 0.0
-        first = np.ceil(block[0] / step) + _TILE
-        counts = ((block[1] / step - first) // _TILE - 1).astype(int)
-        if counts.min() < _LEAST_TILES:
-            return None
-        grid = np.full(counts * _TILE + 2, -1, np.intp)
-        for part in chunks(owned, 4):
-            x, y = (unknowns.points[:, part] / step + (1.5 - shift - first)[:, None]).astype(
-                np.intp
-            )
-            places = x.clip(0, len(grid) - 1), y.clip(0, grid.shape[1] - 1)
-            grid[places] = np.where(
-                unknowns.levels[part] == level, np.arange(part.start, part.stop), -1
-            )
-        tiled = grid[1:-1, 1:-1].reshape(counts[0], _TILE, counts[1], _TILE).transpose(3, 1, 2, 0)
-        return cls(tiled.reshape(_TILE**2, *counts[::-1])) if tiled.min() >= 0 else None
-
     @cached_property
     def deep(self) -> IntArray:
         """The unknowns of the deep tiles, shape (16, n)."""
-        return self.index[:, 1:-1, 1:-1].reshape(_TILE**2, -1)
+        return self.index[:, 1:-1, 1:-1].reshape(TILE**2, -1)
 
     def needed(self, count: int) -> BoolArray:
         """The rows that must be computed: all but those of the deep tiles after the first."""
@@ -76,7 +49,7 @@ class Tiles:
 def stencil_kernel(comm: MPI.Comm, size: int) -> Compiled | None:
     """The compiled product for a matrix of this global size. Collective."""
     source = Path(__file__).with_suffix(".c")
-    return compiled(comm, size, source, W=LANES, BLOCK=_BLOCK, PLACES=_TILE**2)
+    return compiled(comm, size, source, W=LANES, BLOCK=_BLOCK, PLACES=TILE**2)
 
 
 class Stencil:
@@ -94,7 +67,7 @@ class Stencil:
         assert np.count_nonzero(weights) == np.count_nonzero(rows.data)
         used = np.flatnonzero(weights.any(axis=0))
         self.weights = weights[:, used]
-        self.columns = np.unravel_index(used, (_TILE**2, 3, 3))
+        self.columns = np.unravel_index(used, (TILE**2, 3, 3))
 
     @cached_property
     def bands(self) -> list[tuple[IntArray, IntArray, IntArray]]:
@@ -113,7 +86,7 @@ class Stencil:
         """What the kernel takes before the two vectors."""
         index = self.tiles.index.swapaxes(0, 1).astype(np.int32, "C")
         rows, used = np.nonzero(self.weights)
-        starts = np.searchsorted(rows, np.arange(_TILE**2 + 1)).astype(np.int64)
+        starts = np.searchsorted(rows, np.arange(TILE**2 + 1)).astype(np.int64)
         columns = np.column_stack(self.columns).astype(np.int64)[used]
         ring = np.zeros(index[:3].size + _BLOCK)
         return len(index), index.shape[2], index, starts, self.weights[rows, used], columns, ring

@@ -1,4 +1,4 @@
-"""What a method hands to the solvers: its matrix and a multigrid hierarchy."""
+"""What a preconditioner hands to the solvers: its matrix and a multigrid hierarchy."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -17,17 +17,17 @@ class Level:
     """One level of a hierarchy.
 
     Attributes:
-        options: PETSc options of its smoother or, on the last level, of its solver.
+        options: PETSc options of its relaxation or, on the last level, of its solver.
         prolongation: From the next level; None on the last.
-        preconditioner: A PCPYTHON context for the smoother, in place of a `pc_type` option.
-        smoother: A KSPPYTHON context, in place of all options.
+        preconditioner: A PCPYTHON context for the relaxation, in place of a `pc_type` option.
+        relaxation: A KSPPYTHON context, in place of all options.
     """
 
     matrix: PETSc.Mat
     options: Options
     prolongation: PETSc.Mat | None = None
     preconditioner: object | None = None
-    smoother: object | None = None
+    relaxation: object | None = None
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ class Constraint:
         matrix: B.
         compliance: The diagonal of C.
         schur: A diagonal that stands in for B A⁻¹ Bᵀ + C.
-        gain: Turns p into the multipliers that the method gets back.
+        gain: Turns p into the multipliers that the problem gets back.
         offset: g, the part of the boundary values. The right side contains -Bᵀ C⁻¹ g.
         constant: The p that is constant. `schur` is far off for it in an enclosed region.
         regions: The connected region of each row, numbered alike on all ranks.

@@ -1,11 +1,11 @@
 """From broken P_p to continuous P_p, by halving the degree to P_1, then algebraically."""
 
 from dataclasses import replace
+from math import comb
 
 import numpy as np
 from petsc4py import PETSc
 
-from qopt_mpi.arrays import BoolArray, FloatArray
 from qopt_mpi.fast.lagrange import stiffness_matrix
 from qopt_mpi.fast.poisson_dg import BlockChebyshev, Operator
 from qopt_mpi.fem.assembly import assemble
@@ -14,29 +14,34 @@ from qopt_mpi.fem.prolongation import prolongation
 from qopt_mpi.fem.space import MappedSpace, Space
 from qopt_mpi.linalg.scope import PetscScope
 from qopt_mpi.linalg.system import Hierarchy, Level
-from qopt_mpi.mesh.nodes import Nodes, shared_nodes
+from qopt_mpi.mesh.nodes import shared_nodes
+from qopt_mpi.preconditioners.base import Cost, Preconditioner
+from qopt_mpi.problems.poisson import Poisson
 from qopt_mpi.solvers.options import levels_need_entries
 from qopt_mpi.solvers.presets import algebraic_multigrid, chebyshev
 
 # Good conductors that touch in a point or an edge are all but independent, which no continuous
 # function can show. So the coarse spaces stay broken where the conductivity jumps this much.
 _CONTRAST = 20.0
-# The smoother damps the spectrum above this share of its top.
+# The relaxation damps the spectrum above this share of its top.
 _FRACTION = 0.15
 
 
-def poisson_hierarchy(
-    form: Form,
-    space: Space,
-    nodes: Nodes,
-    conductivity: FloatArray,
-    essential: BoolArray,
-    stable: bool,
-    scope: PetscScope,
-) -> Hierarchy:
-    """The levels of a V-cycle; `stable` says that the penalty is proven enough. Collective."""
-    mesh = form.mesh
-    finest, operator = _broken_level(form, space, conductivity, stable, scope)
+class PoissonPreconditioner(Preconditioner[Poisson]):
+    """A V-cycle."""
+
+    @staticmethod
+    def cost(dim: int, degree: int) -> Cost:
+        size = comb(degree + dim, dim)
+        return Cost(size, (dim + 2) * size**2, 600 + size * (250 + 12 * size))
+
+    def hierarchy(self, form: Form, scope: PetscScope) -> Hierarchy:
+        return _hierarchy(self.problem, form, scope)
+
+
+def _hierarchy(problem: Poisson, form: Form, scope: PetscScope) -> Hierarchy:
+    mesh, space, nodes, conductivity = form.mesh, problem.space, problem.nodes, problem.scale
+    finest, operator = _broken_level(form, space, problem.safe_penalty is None, scope)
     if not form.is_symmetric:
         form = form.norm()
 
@@ -46,10 +51,10 @@ def poisson_hierarchy(
     if broken.any():
         nodes = shared_nodes(mesh, nodes.basis.degree, ~broken)
     levels = [finest]
-    while (coarse := MappedSpace.continuous(mesh, nodes, essential)).global_size:
+    while (coarse := MappedSpace.continuous(mesh, nodes, problem.essential)).global_size:
         levels[-1] = replace(levels[-1], prolongation=scope.keep(prolongation(coarse, space)))
         space, coarse_form = coarse, replace(coarse_form, basis=nodes.basis)
-        matrix = scope.keep(stiffness_matrix(coarse_form, coarse, conductivity))
+        matrix = scope.keep(stiffness_matrix(coarse_form, coarse))
         half = nodes.basis.degree // 2
         if not half:
             levels.append(Level(matrix, algebraic_multigrid(matrix)))
@@ -60,17 +65,21 @@ def poisson_hierarchy(
 
 
 def _broken_level(
-    form: Form, space: Space, conductivity: FloatArray, stable: bool, scope: PetscScope
+    form: Form, space: Space, stable: bool, scope: PetscScope
 ) -> tuple[Level, PETSc.Mat]:
     """The finest level, and the operator. NIP is preconditioned by its symmetric part, the norm."""
     # A sum of semidefinite terms of two cells each is at most twice its block diagonal. Any
     # definite matrix is at most that times the number of colours that the cells need.
-    bound = 2.0 if stable or form.average is None or not form.is_symmetric else form.mesh.dim + 2.0
-    free = None if levels_need_entries() else Operator.compile(form, space, conductivity)
+    bound = (
+        2.0
+        if stable or form.jumps.average is None or not form.is_symmetric
+        else form.mesh.dim + 2.0
+    )
+    free = None if levels_need_entries() else Operator.compile(form, space)
     if free is None:
         operator = scope.keep(assemble(form, space))
         matrix = operator if form.is_symmetric else scope.keep(assemble(form.norm(), space))
         return Level(matrix, {**chebyshev(2, bound, _FRACTION), "pc_type": "pbjacobi"}), operator
     symmetric = free if form.is_symmetric else free.norm()
-    smoother = BlockChebyshev(symmetric, _FRACTION * bound, bound)
-    return Level(scope.keep(symmetric.shell()), {}, smoother=smoother), scope.keep(free.shell())
+    relaxation = BlockChebyshev(symmetric, _FRACTION * bound, bound)
+    return Level(scope.keep(symmetric.shell()), {}, relaxation=relaxation), scope.keep(free.shell())

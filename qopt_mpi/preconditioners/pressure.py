@@ -3,15 +3,16 @@
 The divergence of the space is the broken P_{p-1}, so the saddle point has the same solution.
 """
 
-from dataclasses import replace
 from math import sqrt
 
 import numpy as np
 
 from qopt_mpi.arrays import FloatArray
-from qopt_mpi.fem.derivatives import Hooke, divergence, lower
+from qopt_mpi.fem.coefficient import Coefficient
+from qopt_mpi.fem.derivatives import divergence, lower
 from qopt_mpi.fem.fields import Field
 from qopt_mpi.fem.form import Form
+from qopt_mpi.fem.laws import Hooke
 from qopt_mpi.fem.space import MappedSpace, Space
 from qopt_mpi.linalg.csr import from_rows, padded_rows
 from qopt_mpi.linalg.scope import PetscScope
@@ -37,15 +38,16 @@ class Pressure:
     def __init__(
         self, form: Form, law: Hooke, space: MappedSpace, lift: Field | None, kept: float = 0.0
     ) -> None:
-        self.mesh, self.space, self.lift, self.law = form.mesh, space, lift, law
-        self.stiff = law.lame > STIFF * law.mu
-        self.kept = np.where(self.stiff, np.minimum(kept * law.mu, law.lame / 2), law.lame)
-        self.soft = replace(form, stress=Hooke(law.mu, self.kept))
+        self.mesh, self.space, self.lift = form.mesh, space, lift
+        self.mu, self.lame = law.mu.by_cell, law.lame.by_cell
+        self.stiff = self.lame > STIFF * self.mu
+        self.kept = np.where(self.stiff, np.minimum(kept * self.mu, self.lame / 2), self.lame)
+        self.soft = form.with_law(Hooke(law.mu, Coefficient(self.kept)))
         self.cells = np.flatnonzero(self.stiff[self.mesh.owned])
         self.basis = lower(form.basis)
         self.factor = np.linalg.cholesky(self.basis.mass)
         self.roots = np.sqrt(self.mesh.volumes[self.cells])[:, None]
-        self.compliance = self._by_row(1 / (law.lame - self.kept)[self.cells])
+        self.compliance = self._by_row(1 / (self.lame - self.kept)[self.cells])
 
     def constraint(self, scope: PetscScope) -> Constraint:
         """What the form has more than `soft`. Collective."""
@@ -66,8 +68,8 @@ class Pressure:
         return Constraint(
             scope.keep(matrix),
             self.compliance,
-            self.compliance + self._by_row(1 / (self.law.mu + self.kept)[cells]),
-            self.compliance * self._by_row(self.law.lame[cells]),
+            self.compliance + self._by_row(1 / (self.mu + self.kept)[cells]),
+            self.compliance * self._by_row(self.lame[cells]),
             offset,
             self._from_nodes(np.ones((len(cells), self.basis.size))),
             (np.cumsum(used) - 1)[parts[cells]].repeat(self.basis.size),
@@ -78,7 +80,7 @@ class Pressure:
     def volumetric(self, solution: Field, unknowns: FloatArray) -> Field:
         """λ div U with ghosts, from U and its owned unknowns on the stiff cells. Collective."""
         mesh = self.mesh
-        values = (divergence(solution).coefficients * self.law.lame[:, None, None])[mesh.owned]
+        values = (divergence(solution).coefficients * self.lame[:, None, None])[mesh.owned]
         pressure = unknowns.reshape(-1, self.basis.size) / self.roots
         values[self.cells, 0] = pressure @ np.linalg.inv(self.factor)
         return Field(mesh, self.basis, values).with_ghosts()

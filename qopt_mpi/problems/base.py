@@ -1,24 +1,21 @@
-"""What the driver needs of a method, and the input that all methods take."""
+"""What a problem states, and the input that all problems take."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from qopt_mpi.arrays import BoolArray, FloatArray, chunks
-from qopt_mpi.fem.assembly import assemble
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
+from qopt_mpi.fem.coefficient import Coefficient
 from qopt_mpi.fem.essential import Condition, Prescribed
 from qopt_mpi.fem.fields import Field, Functional, Sampled
 from qopt_mpi.fem.form import Form
 from qopt_mpi.fem.null_space import NullSpace
 from qopt_mpi.fem.space import Space
-from qopt_mpi.linalg.scope import PetscScope
-from qopt_mpi.linalg.system import Hierarchy, System, TwoLevel
 from qopt_mpi.mesh.mesh import Mesh
-from qopt_mpi.parallel import global_sum
+from qopt_mpi.mesh.nodes import Nodes
 from qopt_mpi.smoothers.base import Identity, Smoother
 
 
@@ -27,13 +24,14 @@ class ProblemData:
     """A problem on a mesh, without its loads.
 
     Attributes:
-        material: Each coefficient by local cell.
+        regions: A number for each local cell, equal where the material is.
         conditions: No two choose the same component of a face.
         penalty: η, or None for the automatic one.
     """
 
     mesh: Mesh
-    material: Mapping[str, FloatArray]
+    material: Mapping[str, Coefficient]
+    regions: IntArray
     conditions: Sequence[Condition]
     degree: int
     variant: str = "sip"
@@ -56,7 +54,7 @@ class ProblemData:
 
 @dataclass(frozen=True)
 class Outputs:
-    """What a method shows beside the solution and its smoothed form.
+    """What a problem shows beside the solution and its smoothed form.
 
     Attributes:
         degree: Of the cells in the result file.
@@ -71,27 +69,21 @@ class Outputs:
     probes: Mapping[str, tuple[Sampled, tuple[int, ...]]] = field(default_factory=dict)
 
 
-class Cost(NamedTuple):
-    """For each cell, roughly: unknowns, entries of the largest matrix, and peak bytes."""
-
-    unknowns: float
-    entries: float
-    memory: float
-
-
 class Problem(ABC):
     """A discrete problem b(U, σ) = <f, Eσ>. Building one, and all its methods, are collective.
 
     Attributes:
-        coefficient: κ, μ or D by local cell: what weights penalties and averages.
+        essential: The faces and components whose values are held, (n_local, dim + 1, c).
+        nodes: The Lagrange nodes of the form's degree.
         smoother_name: What "auto" became.
         lift: The function with ghosts that has the prescribed values of the fixed unknowns.
         safe_penalty: If the user's penalty is not proven stable, one that is.
-        supports: The types of condition that have reactions.
+        held: The types of condition that have reactions.
         notes: What the user should know about this problem.
     """
 
-    coefficient: FloatArray
+    essential: BoolArray
+    nodes: Nodes
     form: Form
     space: Space
     smoother_name: str
@@ -99,76 +91,45 @@ class Problem(ABC):
     lift: Field | None = None
     safe_penalty: float | None = None
     notes: Sequence[str] = ()
-    supports: Sequence[str] = ("dirichlet",)
+    held: Sequence[str] = ("dirichlet",)
 
-    def __init__(self, setting: ProblemData) -> None:
-        self.setting, self.mesh = setting, setting.mesh
+    def __init__(self, data: ProblemData) -> None:
+        self.data, self.mesh = data, data.mesh
+
+    @cached_property
+    def scale(self) -> FloatArray:
+        """κ, μ or D by local cell."""
+        return self.form.law.scale
 
     @cached_property
     def smoother(self) -> Smoother:
         """E. It is built at its first use, so that its cost counts as part of the load's."""
         return Identity(self.form.basis) if self.smoother_name == "none" else self.build_smoother()
 
-    @staticmethod
-    @abstractmethod
-    def cost(dim: int, degree: int) -> Cost:
-        """What an iterative solve needs, as measured on boxes."""
-
     @abstractmethod
     def build_smoother(self) -> Smoother:
         """The smoother called `smoother_name`."""
 
     @abstractmethod
-    def hierarchy(self, form: Form, scope: PetscScope) -> Hierarchy | TwoLevel:
-        """The multigrid for `self.form`, or for its norm."""
-
-    @abstractmethod
     def outputs(self, solution: Field, smoothed: Field) -> Outputs:
         """The derived results. They may be evaluated later, rank by rank."""
 
-    def balance(self, solution: Field, load: Functional) -> FloatArray | None:
-        """What each essential face puts into the body, (n_owned, dim + 1, c), if it is known."""
+    def reactions(self, solution: Field, load: Functional, tested: Functional) -> FloatArray | None:
+        """What each essential face puts into the body, (n_owned, dim + 1, c), if it is known.
+
+        Args:
+            load: All that acts on Eσ, in the smoother's basis.
+            tested: The same as a functional of σ, and all that acts on σ itself.
+        """
         return None
 
-    def system(self, form: Form | None = None) -> System:
-        """The linear system of `self.form`, or of its norm."""
-        chosen = form or self.form
-        return System(
-            self.mesh.dim,
-            chosen.is_symmetric,
-            lambda scope: scope.keep(assemble(chosen, self.space)),
-            lambda scope: self.hierarchy(chosen, scope),
-            self.safe_penalty if chosen.average is not None and chosen.is_symmetric else None,
-        )
-
-    def smoothed_load(self, load: Functional) -> Functional:
-        """σ ↦ <f, Eσ> on the broken polynomials."""
-        return self.smoother.transpose(load)
-
-    def right_side(self, load: Functional) -> FloatArray:
+    def right_side(self, tested: Functional) -> FloatArray:
         """<f, Eσ> and the terms of the boundary values, for the owned basis functions σ."""
-        moments = self.smoothed_load(load)
-        self.form.add_boundary_load(moments)
+        total = Functional(self.mesh, tested.basis, tested.values.copy())
+        self.form.add_boundary_load(total)
         if self.lift is not None:
-            moments.values[...] -= self.form.apply(self.lift).values
-        return self.space.restrict(moments)
-
-    def rounding(self, solution: Field) -> float:
-        """About how much rounding in the matrix changes b(U, U): ε Σ |entry| U², at worst."""
-        mesh, total = self.mesh, 0.0
-        for part in chunks(mesh.n_owned, solution.coefficients[:1].size):
-            values = solution.coefficients[part]
-            weights = (
-                self.form.penalty[part, :, 0]
-                + self.coefficient[part, None] / mesh.face_diameters[part]
-            )
-            entries = np.einsum("nf,nf->n", weights, mesh.areas[part])
-            total += float(entries @ np.einsum("nci,nci->n", values, values))
-        return float(np.finfo(float).eps * global_sum(mesh.comm, total) / solution.basis.size)
-
-    def with_multipliers(self, solution: Field, multipliers: FloatArray) -> Field:
-        """U, together with the further unknowns that its hierarchy's constraint has brought."""
-        return solution
+            total.values[...] -= self.form.apply(self.lift).values
+        return self.space.restrict(total)
 
     def solution(self, unknowns: FloatArray) -> Field:
         """U with ghosts and boundary values, and with no mean free motion."""

@@ -1,38 +1,35 @@
 """Slopes, bending moments and stresses."""
 
-from collections.abc import Mapping
 from functools import cache
 
 import numpy as np
 
-from qopt_mpi.arrays import FloatArray, IntArray, chunks
+from qopt_mpi.arrays import FloatArray, chunks
 from qopt_mpi.fem.averaging import recovered
 from qopt_mpi.fem.fields import Field
 from qopt_mpi.fem.form import Form
 from qopt_mpi.mesh.mesh import Selection
 from qopt_mpi.parallel import global_max
-from qopt_mpi.problems.base import Outputs
+from qopt_mpi.problems.base import Outputs, ProblemData
 from qopt_mpi.reference import lagrange
 
 
-def plate_outputs(
-    form: Form, material: Mapping[str, FloatArray], solution: Field, smoothed: Field
-) -> Outputs:
+def plate_outputs(form: Form, data: ProblemData, solution: Field, smoothed: Field) -> Outputs:
     """The slope ∇EU, and the moments -D((1 - ν) D²U + ν ΔU I) made continuous in each material.
 
     With that sign, a positive moment stretches the face towards which the deflection counts as
     positive. The surface stress 6M/t² is the one on that face. Collective.
     """
-    mesh, thickness = form.mesh, material["thickness"]
+    mesh, thickness = form.mesh, data.material["thickness"]
 
     @cache
     def bending() -> Field:
         basis = lagrange(2, form.basis.degree - 2)
         values = np.empty((mesh.n_local, 3, basis.size))
         for part in chunks(mesh.n_local, 4 * basis.size):
-            stress = form.stress(part, solution.evaluate(part, basis.nodes, 2))[0]
+            stress = form.law(part, basis.nodes, solution.evaluate(part, basis.nodes, 2))[0]
             values[part] = -stress[[0, 1, 0], [0, 1, 1]].transpose(2, 0, 1)
-        return recovered(Field(mesh, basis, values), _materials(material))
+        return recovered(Field(mesh, basis, values), data.regions)
 
     def slope(cells: Selection, points: FloatArray) -> FloatArray:
         return smoothed.evaluate(cells, points, 1)[0]
@@ -48,19 +45,14 @@ def plate_outputs(
         return np.array([xx, yy, 0 * xx, xy, 0 * xx, 0 * xx])
 
     def surface_stress(cells: Selection, points: FloatArray) -> FloatArray:
-        return 6 * tensor(cells, points) / thickness[cells] ** 2
+        return 6 * tensor(cells, points) / thickness(cells, points) ** 2
 
     def von_mises(cells: Selection, points: FloatArray) -> FloatArray:
         xx, yy, _, xy = surface_stress(cells, points)[:4]
         return np.sqrt(xx**2 - xx * yy + yy**2 + 3 * xy**2)[None]
 
     points = {"slope": slope, "moments": tensor}
-    if not global_max(mesh.comm, int(np.isnan(thickness).any())):
+    if not global_max(mesh.comm, int(np.isnan(thickness.by_cell).any())):
         points |= {"surface_stress": surface_stress, "von_mises": von_mises}
     probes = {"slope": (slope, (2,)), "moments": (matrix, (2, 2))}
     return Outputs(max(form.basis.degree, 3), points, probes=probes)
-
-
-def _materials(material: Mapping[str, FloatArray]) -> IntArray:
-    """A number for each cell, equal where the law is."""
-    return np.unique(material["rigidity"] + 1j * material["poisson"], return_inverse=True)[1]

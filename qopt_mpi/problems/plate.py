@@ -1,28 +1,20 @@
 """C⁰ interior penalty on continuous P_p."""
 
-from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
-from petsc4py import PETSc
 
-from qopt_mpi.arrays import FloatArray, chunks
-from qopt_mpi.fast.plate_c0ip import local_numbers, plate_matrix
 from qopt_mpi.fem.essential import DirichletNodes, Prescribed
 from qopt_mpi.fem.fields import Field
 from qopt_mpi.fem.form import Form
+from qopt_mpi.fem.interior_penalty import InteriorPenalty
+from qopt_mpi.fem.laws import Kirchhoff
 from qopt_mpi.fem.null_space import NullSpace, ZeroEnergyModes
 from qopt_mpi.fem.penalty import face_weights
 from qopt_mpi.fem.space import MappedSpace
-from qopt_mpi.linalg.scope import PetscScope
-from qopt_mpi.linalg.system import Hierarchy, System
-from qopt_mpi.linalg.unassembled import UnassembledMatrix
-from qopt_mpi.mesh.mesh import Selection
+from qopt_mpi.fem.terms import Stiffness
 from qopt_mpi.mesh.nodes import Nodes, shared_nodes
-from qopt_mpi.parallel import global_sum
-from qopt_mpi.preconditioners.plate.grids import overlay
-from qopt_mpi.preconditioners.plate.multigrid import spline_levels
-from qopt_mpi.problems.base import Cost, Outputs, Problem, ProblemData
+from qopt_mpi.problems.base import Outputs, Problem, ProblemData
 from qopt_mpi.problems.bending import plate_outputs
 from qopt_mpi.smoothers.hct import PlateSmoother, bubbles_grow
 from qopt_mpi.smoothers.vertex_gradients import Edges, stands_for_curve
@@ -51,41 +43,37 @@ class Plate(Problem):
     """
 
     space: MappedSpace
-    supports = ()
+    held = ()
 
-    def __init__(self, setting: ProblemData) -> None:
-        super().__init__(setting)
-        mesh, degree = setting.mesh, setting.degree
-        self.coefficient, self.ratio = setting.material["rigidity"], setting.material["poisson"]
-        deflected = setting.faces(1, "clamped", "simply-supported")
-        sloped = setting.faces(1, "clamped", "symmetry")
+    def __init__(self, data: ProblemData) -> None:
+        super().__init__(data)
+        mesh, degree = data.mesh, data.degree
+        law = Kirchhoff(data.material["rigidity"], data.material["poisson"])
+        deflected = self.essential = data.faces(1, "clamped", "simply-supported")
+        sloped = data.faces(1, "clamped", "symmetry")
         self.deflected, self.sloped = deflected[..., 0], sloped[..., 0]
         active = ~mesh.boundary | self.sloped
         # M_nn² ≤ D M:D²s for every ν, so the trace inequality needs no more than for ν = 0.
-        weights = face_weights(mesh, self.coefficient, active, degree - 2, setting.penalty)
+        weights = face_weights(mesh, law, 1, 2, degree, active, data.penalty)
         self.safe_penalty = weights.safe
         self.null_space = NullSpace(mesh, _MOTIONS, deflected, sloped)
         self.nodes = shared_nodes(mesh, degree)
-        self.form = Form(
-            mesh,
-            self.nodes.basis,
-            components=1,
-            order=2,
-            stress=partial(_moments, self.coefficient, self.ratio),
-            penalty=weights.penalty[..., None],
-            average=weights.average,
-            data=[Prescribed(c.faces, c.slope) for c in setting.conditions if c.slope is not None],
-            anchors=self.null_space.anchors,
+        slopes = [Prescribed(c.faces, c.slope) for c in data.conditions if c.slope is not None]
+        jumps = InteriorPenalty(
+            mesh, law, 2, weights.penalty[..., None], weights.average, data=slopes
+        )
+        self.form = Form(mesh, self.nodes.basis, 1, (Stiffness(law, 2), jumps)).plus(
+            self.null_space.pin(law.scale, 2)
         )
         self.space = MappedSpace.continuous(mesh, self.nodes, deflected)
-        values = setting.values("clamped", "simply-supported")
+        values = data.values("clamped", "simply-supported")
         if not all(entry.value.is_zero for entry in values):
             held = DirichletNodes(mesh, self.nodes, deflected)
             lift = held.average(held.sample(values))[self.nodes.labels, 0]
             self.lift = Field(mesh, self.nodes.basis, lift[:, None]).with_ghosts()
-        self.smoother_name = "hct" if setting.smoother == "auto" else setting.smoother
+        self.smoother_name = "hct" if data.smoother == "auto" else data.smoother
         self.notes = [_BUBBLES] if self.smoother_name == "full" and bubbles_grow(mesh) else []
-        if any(condition.type == "simply-supported" for condition in setting.conditions):
+        if any(condition.type == "simply-supported" for condition in data.conditions):
             supported = Edges(mesh, self.vertices, self.deflected & ~self.sloped)
             self.notes += [_CURVE] if stands_for_curve(supported, self.vertices) else []
 
@@ -93,67 +81,18 @@ class Plate(Problem):
     def vertices(self) -> Nodes:
         return self.nodes.vertices()
 
-    @staticmethod
-    def cost(dim: int, degree: int) -> Cost:
-        unknowns, nodes = degree**2 / 2, (degree + 1) * (degree + 2) // 2
-        entries = nodes**2 + 3 * (nodes - degree - 1) ** 2
-        return Cost(unknowns, entries, 40 * entries)
-
     def build_smoother(self) -> PlateSmoother:
         return PlateSmoother(
             self.mesh,
             self.nodes.basis,
             self.vertices,
             self.smoother_name,
-            self.setting.averaging,
-            self.coefficient,
+            self.data.averaging,
+            self.scale,
             self.deflected,
             self.sloped,
-            self.form.data,
+            self.form.jumps.data,
         )
 
-    def system(self, form: Form | None = None) -> System:
-        def matrix(scope: PetscScope) -> PETSc.Mat:
-            return self._matrix(form or self.form).assembled(scope)
-
-        return replace(super().system(form), matrix=matrix, refinements=2)
-
-    def hierarchy(self, form: Form, scope: PetscScope) -> Hierarchy:
-        # A factorisation among the levels would hide from CG that the form is indefinite.
-        stable = self.safe_penalty is None or form.average is None
-        index, numbering = local_numbers(self.space)
-        material = self.coefficient, self.ratio
-        grids = overlay(form, self.vertices, *material, index, numbering.numbers)
-        matrix = plate_matrix(form if stable else form.norm(), *material, index, numbering, grids)
-        levels = spline_levels(matrix, grids, self.setting.degree, scope)
-        return Hierarchy(levels[0].matrix if stable else self._matrix(form).operator(scope), levels)
-
-    def rounding(self, solution: Field) -> float:
-        """Each cell's entries, of size p⁴ Σ ω |F|³/(2|K|)², round on their own."""
-        mesh, noise = self.mesh, 0.0
-        for part in chunks(mesh.n_owned, 3):
-            lengths = mesh.face_diameters[part].T
-            steepness = lengths / (2 * mesh.volumes[part])
-            entries = (self.form.penalty[part, :, 0].T * lengths * steepness**2).sum(axis=0)
-            shares = entries * solution.coefficients[part, 0, 1] ** 2
-            noise += float(shares @ shares)
-        size = self.setting.degree**4 * np.sqrt(global_sum(mesh.comm, noise))
-        return float(np.finfo(float).eps * size)
-
     def outputs(self, solution: Field, smoothed: Field) -> Outputs:
-        return plate_outputs(self.form, self.setting.material, solution, smoothed)
-
-    def _matrix(self, form: Form) -> UnassembledMatrix:
-        return plate_matrix(form, self.coefficient, self.ratio, *local_numbers(self.space))
-
-
-def _moments(
-    rigidities: FloatArray, ratios: FloatArray, cells: Selection, hessian: FloatArray
-) -> FloatArray:
-    rigidity, ratio = rigidities[cells], ratios[cells]
-    moments = rigidity * (1 - ratio) * hessian
-    if ratio.any():
-        spherical = rigidity * ratio * (hessian[:, 0, 0] + hessian[:, 1, 1])
-        moments[:, 0, 0] += spherical
-        moments[:, 1, 1] += spherical
-    return moments
+        return plate_outputs(self.form, self.data, solution, smoothed)

@@ -10,7 +10,7 @@ from qopt_mpi.arrays import FloatArray
 from qopt_mpi.fem.averaging import recovered
 from qopt_mpi.fem.fields import Field
 from qopt_mpi.mesh.mesh import Selection
-from qopt_mpi.problems.base import Outputs
+from qopt_mpi.problems.base import Outputs, ProblemData
 
 # ParaView's order: XX YY ZZ XY YZ XZ.
 _ROWS, _COLUMNS = np.array([[0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]])
@@ -54,17 +54,15 @@ def tensors(
     )
 
 
-def elastic_outputs(
-    solution: Field, volumetric: Field, material: Mapping[str, FloatArray]
-) -> Outputs:
+def elastic_outputs(solution: Field, volumetric: Field, data: ProblemData) -> Outputs:
     """Cell means, and nodal means within each material. Rank-local."""
     mesh, dim = solution.mesh, solution.mesh.dim
+    material = {name: coefficient.by_cell for name, coefficient in data.material.items()}
     fields = dict(zip(("strain", "stress"), tensors(solution, volumetric, material), strict=True))
-    regions = np.unique(material["mu"] + 1j * material["lambda"], return_inverse=True)[1]
 
     @cache
     def smooth(name: str) -> Field:
-        return recovered(fields[name], regions)
+        return recovered(fields[name], data.regions)
 
     def strain(cells: Selection, points: FloatArray) -> FloatArray:
         return smooth("strain").evaluate(cells, points)

@@ -59,23 +59,23 @@ def multigrid(
     pc.setMGLevels(len(levels))
     all_options = {**options, "pc_use_amat": "false", **hierarchy.options}
     for number, level in enumerate(levels):
-        smoother = pc.getMGSmoother(number)
-        smoother.setOperators(level.matrix, level.matrix)
+        relaxation = pc.getMGSmoother(number)
+        relaxation.setOperators(level.matrix, level.matrix)
         if level.prolongation is not None:
             pc.setMGInterpolation(number, level.prolongation)
         if level.preconditioner is not None:
-            smoother.getPC().setType("python")
-            smoother.getPC().setPythonContext(level.preconditioner)
-        if level.smoother is not None:
+            relaxation.getPC().setType("python")
+            relaxation.getPC().setPythonContext(level.preconditioner)
+        if level.relaxation is not None:
             # With a KSP of its own for the way up, the one for the way down starts from zero.
-            for each in (smoother, pc.getMGSmootherUp(number)) if number else (smoother,):
+            for each in (relaxation, pc.getMGSmootherUp(number)) if number else (relaxation,):
                 each.setOperators(level.matrix, level.matrix)
                 each.setType("python")
-                each.setPythonContext(level.smoother)
+                each.setPythonContext(level.relaxation)
                 each.setNormType(PETSc.KSP.NormType.PRECONDITIONED)  # It knows no NONE.
                 each.getPC().setType("none")
             continue
-        name = smoother.getOptionsPrefix().removeprefix(prefix)
+        name = relaxation.getOptionsPrefix().removeprefix(prefix)
         all_options |= prefixed(name, {"ksp_norm_type": "none", **level.options})
     _set_up(ksp, all_options, scope)
     return ksp

@@ -53,5 +53,5 @@ def without(name: str) -> Iterator[None]:
 
 
 def levels_need_entries() -> bool:
-    """Whether the user has options for the levels' smoothers, which only a stored matrix suits."""
+    """Whether the user has options for the levels' relaxation, which only a stored matrix suits."""
     return any(name.startswith("mg_levels_") for name in PETSc.Options().getAll())

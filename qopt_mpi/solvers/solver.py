@@ -117,12 +117,17 @@ class Solver:
             lambda _, step, norm: _LOG.debug("iteration %d, residual %.2e", step, norm)
         )
 
-    def solve(self, right_side: FloatArray) -> Outcome:
-        """The solution for the owned part of a right side."""
+    def solve(self, right_side: FloatArray, rtol: float | None = None) -> Outcome:
+        """The solution for the owned part of a right side, from zero, to `rtol` or the solver's."""
         self.set_up()
         if self.ksp is None:
             return Outcome(np.empty(0), "none", 0)
-        unknowns, reason = self._run(self.ksp, right_side)
+        usual = self.ksp.getTolerances()[0]
+        self.ksp.setTolerances(rtol=usual if rtol is None else rtol)
+        try:
+            unknowns, reason = self._run(self.ksp, right_side)
+        finally:
+            self.ksp.setTolerances(rtol=usual)
         name = f"{self.ksp.getType()}+{'mg' if self._cycle else self.ksp.getPC().getType()}"
         iterations = self.ksp.getIterationNumber()
         if reason > 0:
@@ -133,7 +138,7 @@ class Solver:
             _LOG.info("multigrid has not converged in %d iterations: solving directly", iterations)
             self._objects.close()
             self.ksp, self._cycle, self.is_direct = None, None, True
-            return self.solve(right_side)
+            return self.solve(right_side, rtol)
         advice = "" if self.is_direct else '; try [solver] type = "direct", or a larger rtol'
         raise SolverError(
             f"the solver ({name}) did not converge: {_REASONS.get(reason, reason)} after "
@@ -142,9 +147,7 @@ class Solver:
 
     def correct(self, outcome: Outcome, residual: FloatArray, reduction: float) -> Outcome:
         """Improve a solution, by reducing its residual by a further factor."""
-        assert self.ksp is not None
-        self.ksp.setTolerances(rtol=reduction)
-        step = self.solve(residual)
+        step = self.solve(residual, reduction)
         unknowns = outcome.unknowns + step.unknowns
         return Outcome(unknowns, step.name, outcome.iterations + step.iterations)
 

@@ -8,8 +8,9 @@ import sys
 from pathlib import Path
 
 import qopt_mpi
+from qopt_mpi.driver.report import make_report
 from qopt_mpi.driver.run import open_mesh
-from qopt_mpi.driver.solution import Discretisation, Solution
+from qopt_mpi.driver.solution import solve_once
 from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.mesh.store.mesh_file import write_mesh
 from qopt_mpi.parallel.communicator import private
@@ -23,7 +24,7 @@ mesh = source.build(0)
 if "store" in sys.argv:
     write_mesh(mesh, Path("mesh.h5"))
     sys.exit()
-report = Solution(Discretisation(case, mesh, watch)).report(())
+report = make_report(solve_once(case, mesh, watch), ())
 held = comm.gather((peak_bytes() / 2**20, mesh.n_local / mesh.n_owned - 1, len(mesh.halo.ghosts)))
 if held:
     memory, ghosts, neighbours = map(max, zip(*held, strict=True))

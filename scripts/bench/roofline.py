@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 from bench.rows import ROWS
 from qopt_mpi.fast.poisson_dg import Operator, tables
+from qopt_mpi.fem.coefficient import Coefficient
 from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.problems.base import ProblemData
 from qopt_mpi.problems.poisson import Poisson
@@ -25,7 +26,15 @@ peak = 2 * len(square) ** 3 / seconds(partial(np.dot, square, square.copy()))
 lines = []
 for row in (row for row in ROWS.values() if row.problem == "poisson" and not row.unstructured):
     mesh = box_mesh(MPI.COMM_SELF, [row.size] * row.dim)
-    method = Poisson(ProblemData(mesh, {"conductivity": np.ones(mesh.n_local)}, [], row.degree))
+    method = Poisson(
+        ProblemData(
+            mesh,
+            {"conductivity": Coefficient(np.ones(mesh.n_local))},
+            mesh.cells.labels,
+            [],
+            row.degree,
+        )
+    )
     operator = Operator.compile(method.form, method.space, method.coefficient)
     x, y = np.random.default_rng(0).random((2, method.space.size))
     time = seconds(partial(operator.sweep, x, y))

@@ -5,12 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support.cases import COMM, largest, method_on, report_on, shaped
+from support.cases import COMM, largest, load_case, method_on, report_on, shaped, system_of
 from support.elastic_cases import elastic_method, mixed, rollers, solved_on, two_materials
 from support.meshes import distorted, from_arrays
 
-from qopt_mpi.driver.solution import Discretisation
-from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.errors import InputError
 from qopt_mpi.fast.elasticity_p1 import CompiledTriangularPart
 from qopt_mpi.fem.assembly import assemble
@@ -78,9 +76,9 @@ def test_the_levels_of_poisson_are_the_same(dim, degree, boundary, compile_kerne
     material = {"regions": {"right": {"conductivity": 7}}}
     method = method_on(mesh, method={"degree": degree}, material=material, boundary=boundary)
     with PetscScope() as scope:
-        expected = matrices(method.hierarchy(method.form, scope).levels, scope)
+        expected = matrices(system_of(method).hierarchy(scope).levels, scope)
         compile_kernels()
-        found = matrices(method.hierarchy(method.form, scope).levels, scope)
+        found = matrices(system_of(method).hierarchy(scope).levels, scope)
     assert len(found) >= 3
     for pair in zip(found, expected, strict=True):
         assert_close(*pair)
@@ -93,7 +91,7 @@ def test_the_levels_of_elasticity_are_the_same(dim, boundary, compile_kernels):
     method = elastic_method(mesh, boundary=boundary(dim), material=two_materials())
 
     def sweeps(scope):
-        levels = method.hierarchy(method.form, scope)
+        levels = system_of(method).hierarchy(scope)
         cycle, found = (
             EisenstatCycle(replace(levels, coarse=[]), scope),
             matrices(levels.coarse, scope),
@@ -109,10 +107,10 @@ def test_the_levels_of_elasticity_are_the_same(dim, boundary, compile_kernels):
     with PetscScope() as scope:
         expected = sweeps(scope)[1]
         compile_kernels()
-        triangles, found = sweeps(scope)
+        splitting, found = sweeps(scope)
         general = product(scope.keep(assemble(method.form, method.space)), scope)
     x = np.sin(np.arange(method.space.start, method.space.start + method.space.size) ** 2)
-    assert isinstance(triangles.triangle, CompiledTriangularPart)
+    assert isinstance(splitting.part, CompiledTriangularPart)
     assert found[-1][0] == pytest.approx(COMM.allreduce(x @ general), rel=1e-12)
     for pair in zip(found, expected, strict=True):
         assert_close(*pair)
@@ -172,9 +170,9 @@ def test_the_right_side_is_the_same(problem, dim, degree, smoother, compile_kern
             {"type": "line", "value": value, "points": points[[0, 3]].tolist()},
         ],
     )
-    expected = Discretisation(case, mesh, Stopwatch(COMM)).right_side
+    expected = load_case(case, mesh).right_side
     compile_kernels()
-    assert_close(Discretisation(case, mesh, Stopwatch(COMM)).right_side, expected)
+    assert_close(load_case(case, mesh).right_side, expected)
 
 
 @pytest.mark.parametrize("lanes", [2, 4, 8])

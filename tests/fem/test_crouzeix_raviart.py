@@ -1,6 +1,5 @@
 """The Crouzeix-Raviart spaces against their definition, and the matrices on them."""
 
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ from support.elastic_cases import dense, elastic_method
 from support.meshes import distorted, from_arrays
 
 from qopt_mpi.fem.assembly import assemble
+from qopt_mpi.fem.terms import Pin
 from qopt_mpi.reference import on_face, simplex_rule
 
 
@@ -77,7 +77,7 @@ def test_a_free_body_has_just_the_rigid_motions_as_zero_modes(dim, degree, penal
     method = elastic_method(
         distorted(COMM, dim, 2), boundary=[], method={"degree": degree, "penalty": penalty}
     )
-    form = replace(method.form, anchors=None)
+    form = method.form.without(Pin)
     eigenvalues = np.linalg.eigvalsh(dense(assemble(form, method.space)))
     rigid = 3 * dim - 3
     assert np.abs(eigenvalues[:rigid]).max() < 1e-12 < 1e-4 < eigenvalues[rigid]

@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 from scipy import sparse
 from scipy.spatial import Delaunay
-from support.cases import COMM, ROOT, largest, method_on, random_unknowns, report, report_on
+from support.cases import (
+    COMM,
+    ROOT,
+    largest,
+    method_on,
+    random_unknowns,
+    report,
+    report_on,
+    system_of,
+)
 from support.meshes import distorted, from_arrays
 
 from qopt_mpi.errors import InputError
@@ -95,7 +104,7 @@ def test_repeated_rows_give_the_products_of_the_assembled_matrix():
         box_mesh(COMM, [110, 99], upper=[1, 0.9]), problem="plate", boundary=CANTILEVER
     )
     with PetscScope() as scope:
-        system = method.system()
+        system = system_of(method)
         levels = system.hierarchy(scope).levels
         assert all(level.matrix.getPythonContext().stencil for level in levels[:1])
         assert COMM.size > 1 or levels[1].matrix.getPythonContext().stencil
@@ -198,7 +207,7 @@ def test_cheap_levels_go_on_until_few_splines_are_left(monkeypatch):
         monkeypatch.setattr(multigrid, "_CHEAP", cheap)
         with PetscScope() as scope:
             sizes.append(
-                [level.matrix.size[0] for level in method.system().hierarchy(scope).levels]
+                [level.matrix.size[0] for level in system_of(method).hierarchy(scope).levels]
             )
     short, long = sizes
     assert long[: len(short)] == short

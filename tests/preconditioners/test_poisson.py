@@ -59,7 +59,7 @@ def test_the_compiled_operator_is_the_form(dim, degree, variant, compile_kernels
     mesh = distorted(COMM, dim, 2 + 2 * (dim < 3), scatter=True)
     settings = {"degree": degree, "variant": variant}
     method = method_on(mesh, method=settings, material=TWO_MATERIALS, boundary=[{"on": "xmin"}])
-    operator = Operator.compile(method.form, method.space, method.coefficient)
+    operator = Operator.compile(method.form, method.space)
     x, y = random_unknowns(method), np.empty(method.space.size)
     for compiled, form in ((operator, method.form), (operator.norm(), method.form.norm())):
         compiled.sweep(x, y)
@@ -98,7 +98,8 @@ def test_too_small_a_penalty_is_named_with_a_safe_value(solver, load):
     keys = {"solver": {"type": solver}, "load": [{"type": "volume", "value": load}]}
     with pytest.raises(qopt_mpi.InputError, match=r"penalty is too small.*safe value is 12"):
         report(method={"penalty": 2.5}, **keys)
-    assert report(method={"penalty": 3.5}, **keys)["solver"]["converged"]
+    # This penalty is not proven safe either, but the matrix is definite, so the work is positive.
+    assert np.sign(report(method={"penalty": 3.5}, **keys)["work"]) == load
 
 
 def test_a_stalled_multigrid_gives_way_to_a_direct_solver_only_if_left_to_choose():

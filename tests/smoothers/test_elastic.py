@@ -44,7 +44,7 @@ def test_the_smoothed_function_is_conforming_and_has_the_same_moments(dim, degre
 
     everywhere = smooth.with_ghosts()
     inner = face_batches(mesh, ~mesh.boundary[mesh.owned], 4)
-    jumps = [np.abs(method.form.jump(everywhere, faces)).max() for faces in inner]
+    jumps = [np.abs(method.form.jumps.jump(everywhere, faces)).max() for faces in inner]
     assert largest(jumps) < 1e-12 * scale
 
     # So a(s, Eσ) = a(s, σ) on each cell, for every broken polynomial s.

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.cases import COMM, largest, method_on, random_unknowns, report_on, total
+from support.cases import COMM, largest, method_on, random_unknowns, report_on, system_of, total
 from support.meshes import distorted
 
 from qopt_mpi.fem.faces import contract, face_batches
@@ -43,7 +43,7 @@ def energy(form, first, second):
     batches = cell_batches(form.mesh, second.basis, first.basis.degree + second.basis.degree)
     return total(
         [
-            (form.stress(b.cells, first.evaluate(b.cells, b.points, 2)) * b.weights).ravel()
+            (form.law(b.cells, b.points, first.evaluate(b.cells, b.points, 2)) * b.weights).ravel()
             @ second.evaluate(b.cells, b.points, 2).ravel()
             for b in batches
         ]
@@ -105,8 +105,8 @@ def test_it_keeps_vertex_values_and_mean_slopes(smoothed):
 def identity_gap(method, field, result):
     form, other = method.form, method.space.field(random_unknowns(method, 1))
     fluxes = [
-        (form.mean_flux(other, faces) * form.jump(field, faces) * faces.weights).sum()
-        for faces in form.all_faces()
+        (form.jumps.mean_flux(other, faces) * form.jumps.jump(field, faces) * faces.weights).sum()
+        for faces in form.jumps.faces(form.basis)
     ]
     gap = energy(form, other, result) - energy(form, other, field) + total(fluxes)
     return abs(gap) / energy(form, other, other)
@@ -139,7 +139,7 @@ def test_the_matrix_is_the_form(degree):
     unknowns = random_unknowns(method)
     for form in (method.form, method.form.norm()):
         with PetscScope() as scope:
-            matrix = method.system(form).matrix(scope)
+            matrix = system_of(method, form).matrix(scope)
             argument, image = map(scope.keep, matrix.createVecs())
             argument.array[:] = unknowns
             matrix.mult(argument, image)

@@ -30,7 +30,10 @@ def smoothed_noise(dim, degree, smoother="full", averaging="mean", **keys):
 
 
 def largest_jump(method, smooth):
-    jumps = [method.form.jump(smooth, faces).ravel() for faces in method.form.all_faces()]
+    jumps = [
+        method.form.jumps.jump(smooth, faces).ravel()
+        for faces in method.form.jumps.faces(method.form.basis)
+    ]
     return largest(np.concatenate([[0.0], *jumps]))
 
 
@@ -60,10 +63,11 @@ def test_the_smoothed_stiffness_is_the_consistency_term(dim, degree, keys):
     s = method.space.field(random_unknowns(method, 1))
     points, weights = simplex_rule(dim, 2 * degree + dim)
     difference = sigma.evaluate(mesh.owned, points, 1) - smooth.evaluate(mesh.owned, points, 1)
-    stress = form.stress(mesh.owned, s.evaluate(mesh.owned, points, 1))
+    stress = form.law(mesh.owned, points, s.evaluate(mesh.owned, points, 1))
     cells = total(stress * difference * np.outer(weights, mesh.volumes[mesh.owned]))
     faces = [
-        (form.mean_flux(s, f) * form.jump(sigma, f) * f.weights).sum() for f in form.all_faces()
+        (form.jumps.mean_flux(s, f) * form.jumps.jump(sigma, f) * f.weights).sum()
+        for f in form.jumps.faces(form.basis)
     ]
     assert cells == pytest.approx(total(faces), rel=1e-10)
     assert abs(cells) > 1e-3

@@ -8,7 +8,10 @@ from mpi4py import MPI
 
 import qopt_mpi
 from qopt_mpi.case import for_dimension
-from qopt_mpi.driver.solution import Discretisation, Solution, make_problem
+from qopt_mpi.driver.discretisation import Discretisation
+from qopt_mpi.driver.problems import PROBLEMS, make_problem
+from qopt_mpi.driver.report import make_report
+from qopt_mpi.driver.solution import LoadCase, solve_once
 from qopt_mpi.driver.stopwatch import Stopwatch
 
 COMM = MPI.COMM_WORLD
@@ -43,9 +46,21 @@ def method_on(mesh, /, **keys):
     return make_problem(shaped(mesh, **keys), mesh)
 
 
+def system_of(problem, form=None):
+    pair = next(pair for pair in PROBLEMS.values() if isinstance(problem, pair.problem))
+    return pair.preconditioner(problem).system(form or problem.form)
+
+
+def load_case(case, mesh):
+    return LoadCase(Discretisation(case, mesh, Stopwatch(mesh.comm)))
+
+
+def solution_on(mesh, /, **keys):
+    return solve_once(shaped(mesh, **keys), mesh, Stopwatch(mesh.comm))
+
+
 def report_on(mesh, /, **keys):
-    problem = Discretisation(shaped(mesh, **keys), mesh, Stopwatch(mesh.comm))
-    return Solution(problem).report(())
+    return make_report(solution_on(mesh, **keys), ())
 
 
 def random_unknowns(method, seed=0):

@@ -5,15 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
+from qopt_mpi.fast.select import split
 from qopt_mpi.fem.averaging import NodeAverage
 from qopt_mpi.fem.form import Form
+from qopt_mpi.fem.laws import Kirchhoff
+from qopt_mpi.fem.terms import CellTerm
+from qopt_mpi.linalg.stencil import TILE, Tiles
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import Nodes
 from qopt_mpi.parallel import global_max, global_min, global_sum
 from qopt_mpi.preconditioners.plate.splines import EXTENT, Unknowns
 from qopt_mpi.solvers.options import levels_need_entries
 
-# Beyond these a point smoother fails: ratios of rigidities, and of a cell's length to its height.
+# Beyond these a point relaxation fails: ratios of rigidities, and of a cell's length to its height.
 _CONTRAST, _ASPECT = 10.0, 4.0
 # Grids so fine that they serve less than this share of the cells are not worth a level.
 _RARE = 0.02
@@ -21,6 +25,7 @@ _RARE = 0.02
 _ROUND_UP = 0.53
 # A vertex this near to the lattice, relative to a cell, is on it.
 _EXACT = 1e-10
+_LEAST_TILES = 8
 
 
 @dataclass(frozen=True)
@@ -41,20 +46,13 @@ class Overlay:
     block: FloatArray | None
 
 
-def overlay(
-    form: Form,
-    vertices: Nodes,
-    rigidity: FloatArray,
-    ratio: FloatArray,
-    index: IntArray,
-    numbers: IntArray,
-) -> Overlay:
+def overlay(form: Form, vertices: Nodes, index: IntArray, numbers: IntArray) -> Overlay:
     """Fit the grids to the sizes of the cells.
 
     Args:
         index, numbers: As `local_numbers` gives them.
     """
-    mesh, nodes = form.mesh, form.basis.nodes
+    mesh, nodes, parts = form.mesh, form.basis.nodes, split(form, Kirchhoff, 2)
     low, high, extents = np.full(2, np.inf), np.full(2, -np.inf), np.empty((2, mesh.n_local))
     for part in chunks(mesh.n_local, 6):
         corners = np.ascontiguousarray(mesh.corners[part].transpose(1, 2, 0))
@@ -75,7 +73,7 @@ def overlay(
     )
 
     points, at_nodes = np.empty((2, len(numbers) + 1)), np.empty(len(numbers) + 1, np.int8)
-    rough, marks = _rough(form, rigidity) | (levels < 0), [np.empty((2, 0))]
+    rough, marks = _rough(form) | (levels < 0), [np.empty((2, 0))]
     for part in chunks(mesh.n_local, len(nodes)):
         corners = np.ascontiguousarray(mesh.corners[part].T)
         corners = (corners - low[:, None, None]) / spacing[:, None, None]
@@ -88,7 +86,9 @@ def overlay(
     if (
         global_min(mesh.comm, int(regular))
         and mesh.n_owned
-        and not (np.ptp(rigidity) or np.ptp(ratio))
+        and parts is not None
+        and all(term.cells is not None for term in parts.rest)
+        and not any(np.ptp(each.by_cell) for each in parts.law.coefficients.values())
     ):
         owned = mesh.corners[mesh.owned]
         box = [[pick(owned[..., axis]) for axis in (0, 1)] for pick in (np.min, np.max)]
@@ -132,14 +132,38 @@ def _finest(mesh: Mesh, levels: IntArray, extent: float) -> int:
     return max(int(common.argmax()) - 128, int(np.ceil(np.log2(extent / EXTENT))))
 
 
-def _rough(form: Form, rigidity: FloatArray) -> BoolArray:
+def _rough(form: Form) -> BoolArray:
     """The nodes of each cell where the plate is not plain, shape (m, n_local)."""
-    mesh = form.mesh
+    mesh, rigidity = form.mesh, form.law.scale
     rough = np.zeros((form.basis.size, mesh.n_local), bool)
     jumps = rigidity[:, None] > _CONTRAST * mesh.across(rigidity)
     cells, faces = np.nonzero(mesh.boundary | jumps)
     rough[form.basis.face_nodes[faces], cells[:, None]] = True
     rough[:, mesh.face_diameters.T.max(axis=0) ** 2 > 2 * _ASPECT * mesh.volumes] = True
-    if form.anchors is not None:
-        rough[:, form.anchors.cells] = True
+    for term in form.of_kind(CellTerm):
+        if term.cells is not None:
+            rough[:, term.cells] = True
     return rough
+
+
+def tiles_inside(block: FloatArray | None, unknowns: Unknowns, owned: int) -> Tiles | None:
+    """The tiles of a regular block with these two corners, in units of level 0, if it is large."""
+    if block is None:
+        return None
+    level = int(unknowns.levels.max(initial=0))
+    step = 2.0 ** (level - 1)
+    # Nodes lie on multiples of the step, and splines between.
+    shift = 0.5 if level else 0.0
+    first = np.ceil(block[0] / step) + TILE
+    counts = ((block[1] / step - first) // TILE - 1).astype(int)
+    if counts.min() < _LEAST_TILES:
+        return None
+    grid = np.full(counts * TILE + 2, -1, np.intp)
+    for part in chunks(owned, 4):
+        x, y = (unknowns.points[:, part] / step + (1.5 - shift - first)[:, None]).astype(np.intp)
+        places = x.clip(0, len(grid) - 1), y.clip(0, grid.shape[1] - 1)
+        grid[places] = np.where(
+            unknowns.levels[part] == level, np.arange(part.start, part.stop), -1
+        )
+    tiled = grid[1:-1, 1:-1].reshape(counts[0], TILE, counts[1], TILE).transpose(3, 1, 2, 0)
+    return Tiles(tiled.reshape(TILE**2, *counts[::-1])) if tiled.min() >= 0 else None

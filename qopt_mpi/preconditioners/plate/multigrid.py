@@ -12,15 +12,18 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from qopt_mpi.arrays import BoolArray, FloatArray, chunks
+from qopt_mpi.fast.plate_c0ip import local_numbers, plate_matrix
+from qopt_mpi.fem.form import Form
 from qopt_mpi.linalg.layout import Numbering
 from qopt_mpi.linalg.scope import PetscScope
-from qopt_mpi.linalg.stencil import Tiles
-from qopt_mpi.linalg.system import Level, Options
+from qopt_mpi.linalg.system import Hierarchy, Level, Options, System
 from qopt_mpi.linalg.unassembled import UnassembledMatrix, prolongation_matrix
 from qopt_mpi.parallel import global_min, global_sum
+from qopt_mpi.preconditioners.base import Cost, Preconditioner
 from qopt_mpi.preconditioners.plate import splines
-from qopt_mpi.preconditioners.plate.grids import Overlay
+from qopt_mpi.preconditioners.plate.grids import Overlay, overlay, tiles_inside
 from qopt_mpi.preconditioners.plate.splines import Unknowns
+from qopt_mpi.problems.plate import Plate
 from qopt_mpi.solvers.presets import chebyshev, factorisation, on_fewer_ranks
 from qopt_mpi.solvers.substructuring import Dissection
 
@@ -34,8 +37,39 @@ _SHIFT = 1e-12
 _COARSE_UNKNOWNS_A_RANK = 5000
 # On fewer ranks, or with wider dense blocks, a library factorises faster than our dissection.
 _MANY_RANKS, _WIDEST = 8, 1500
-# The smoother's steps for quadratics and splines, and the share of the spectrum that it leaves.
+# The relaxation's steps for quadratics and splines, and the share of the spectrum that it leaves.
 _STEPS, _LEFT = 2, 0.08
+
+
+class PlatePreconditioner(Preconditioner[Plate]):
+    """The V-cycle of `spline_levels`."""
+
+    @staticmethod
+    def cost(dim: int, degree: int) -> Cost:
+        unknowns, nodes = degree**2 / 2, (degree + 1) * (degree + 2) // 2
+        entries = nodes**2 + 3 * (nodes - degree - 1) ** 2
+        return Cost(unknowns, entries, 40 * entries)
+
+    def system(self, form: Form) -> System:
+        def matrix(scope: PetscScope) -> PETSc.Mat:
+            return self._matrix(form).assembled(scope)
+
+        return replace(super().system(form), matrix=matrix, refinements=2)
+
+    def hierarchy(self, form: Form, scope: PetscScope) -> Hierarchy:
+        problem = self.problem
+        # A factorisation among the levels would hide from CG that the form is indefinite.
+        stable = problem.safe_penalty is None or form.jumps.average is None
+        index, numbering = local_numbers(problem.space)
+        grids = overlay(form, problem.vertices, index, numbering.numbers)
+        tiles = tiles_inside(grids.block, grids.unknowns, numbering.owned)
+        definite = form if stable else form.norm()
+        matrix = plate_matrix(definite, problem.space, index, numbering, tiles, grids.spacing)
+        levels = spline_levels(matrix, grids, form.basis.degree, scope)
+        return Hierarchy(levels[0].matrix if stable else self._matrix(form).operator(scope), levels)
+
+    def _matrix(self, form: Form) -> UnassembledMatrix:
+        return plate_matrix(form, self.problem.space, *local_numbers(self.problem.space))
 
 
 def spline_levels(
@@ -43,19 +77,19 @@ def spline_levels(
 ) -> list[Level]:
     """The levels from `matrix` down."""
     comm, unknowns, levels = matrix.numbering.comm, grids.unknowns, []
-    smoothing = chebyshev(_STEPS * (degree - 1), 1.0, _LEFT / (degree - 1) ** 2)
+    relaxation = chebyshev(_STEPS * (degree - 1), 1.0, _LEFT / (degree - 1) ** 2)
     finest = global_sum(comm, matrix.numbering.owned)
     while (chosen := _choose(matrix.numbering, unknowns, grids.marks, finest)) is not None:
         fine = matrix.numbering
         local, unknowns, coarse = _number(fine, *splines.coarsen(unknowns, chosen))
-        tiles = Tiles.inside(grids.block, unknowns, coarse.owned)
+        tiles = tiles_inside(grids.block, unknowns, coarse.owned)
         coarser = matrix.coarsened(local, coarse, tiles)
         # Ranks that share an unknown have the same row for it. Its owner's counts.
         prolongation = scope.keep(prolongation_matrix(local, fine, coarse))
         levels.append(
-            Level(matrix.operator(scope), smoothing, prolongation, _Scaling(matrix, scope))
+            Level(matrix.operator(scope), relaxation, prolongation, _Scaling(matrix, scope))
         )
-        matrix, smoothing = coarser, chebyshev(_STEPS, 1.0, _LEFT)
+        matrix, relaxation = coarser, chebyshev(_STEPS, 1.0, _LEFT)
     matrix = matrix.explicit()
     if levels:
         places = np.arange(len(matrix.sizes) + 1)

@@ -2,13 +2,11 @@
 
 import numpy as np
 import pytest
-from support.cases import COMM, shaped
+from support.cases import COMM, load_case, shaped
 from support.elastic_cases import keys, mixed, solved, solved_on
 from support.meshes import distorted
 
 import qopt_mpi
-from qopt_mpi.driver.solution import Discretisation
-from qopt_mpi.driver.stopwatch import Stopwatch
 
 SMOOTH = ["sin(2*x + y)", "exp(x) * cos(2*y)"]
 WHIRL = ["sin(pi*x)^2 * sin(2*pi*y)", "-sin(2*pi*x) * sin(pi*y)^2"]
@@ -69,9 +67,9 @@ def test_conserving_cell_means_gains_an_order_on_the_classical_solution():
     def distance(n, smoother):
         mesh = distorted(COMM, 2, n)
         cases = (shaped(mesh, **keys(2, method={"smoother": s})) for s in (smoother, "none"))
-        ours, classical = (Discretisation(case, mesh, Stopwatch(COMM)) for case in cases)
+        ours, classical = (load_case(case, mesh) for case in cases)
         difference = ours.right_side - classical.right_side
-        with ours.solver() as solver:
+        with ours.discretisation, ours.discretisation.solving() as solver:
             return np.sqrt(difference @ solver.solve(difference).unknowns)
 
     for smoother, order in ("full", 1), ("cell-moments", 2):

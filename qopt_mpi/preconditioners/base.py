@@ -1,0 +1,54 @@
+"""What the driver needs of a problem's preconditioner."""
+
+from abc import ABC, abstractmethod
+from typing import Generic, NamedTuple, TypeVar
+
+from qopt_mpi.arrays import FloatArray
+from qopt_mpi.fem.assembly import assemble
+from qopt_mpi.fem.fields import Field
+from qopt_mpi.fem.form import Form
+from qopt_mpi.linalg.scope import PetscScope
+from qopt_mpi.linalg.system import Hierarchy, System, TwoLevel
+from qopt_mpi.problems.base import Problem
+
+Paired = TypeVar("Paired", bound=Problem)
+
+
+class Cost(NamedTuple):
+    """For each cell, roughly: unknowns, entries of the largest matrix, and peak bytes."""
+
+    unknowns: float
+    entries: float
+    memory: float
+
+
+class Preconditioner(ABC, Generic[Paired]):
+    """Turns forms on a problem's space into linear systems. All collective."""
+
+    def __init__(self, problem: Paired) -> None:
+        self.problem = problem
+
+    @staticmethod
+    @abstractmethod
+    def cost(dim: int, degree: int) -> Cost:
+        """What an iterative solve needs, as measured on boxes."""
+
+    @abstractmethod
+    def hierarchy(self, form: Form, scope: PetscScope) -> Hierarchy | TwoLevel:
+        """The multigrid for the problem's form, or for its norm."""
+
+    def system(self, form: Form) -> System:
+        """The linear system of the problem's form, or of its norm."""
+        problem = self.problem
+        has_fluxes = form.jumps.average is not None
+        return System(
+            problem.mesh.dim,
+            form.is_symmetric,
+            lambda scope: scope.keep(assemble(form, problem.space)),
+            lambda scope: self.hierarchy(form, scope),
+            problem.safe_penalty if has_fluxes and form.is_symmetric else None,
+        )
+
+    def with_multipliers(self, solution: Field, multipliers: FloatArray) -> Field:
+        """U, together with the further unknowns that the system's constraint has brought."""
+        return solution
