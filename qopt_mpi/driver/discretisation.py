@@ -23,8 +23,9 @@ class Discretisation:
 
     def __init__(self, case: Case, mesh: Mesh, watch: Stopwatch, reused: bool = False) -> None:
         self.case, self.mesh, self.watch, self.reused = case, mesh, watch, reused
+        self.notes: list[str] = []
         with watch.phase("assembly", f"setting up {mesh.n_global} cells"):
-            self.problem = make_problem(case, mesh)
+            self.problem = make_problem(case, mesh, self.notes)
         self.preconditioner = PROBLEMS[case.problem].preconditioner(self.problem)
         self._scope = PetscScope()
         self._solver: Solver | None = None

@@ -14,6 +14,7 @@ from qopt_mpi.problems.base import Problem, ProblemData
 from qopt_mpi.problems.elasticity import Elasticity
 from qopt_mpi.problems.plate import Plate
 from qopt_mpi.problems.poisson import Poisson
+from qopt_mpi.driver.selection import Notes
 
 
 class Pair(NamedTuple):
@@ -31,18 +32,18 @@ PROBLEMS = {
 }
 
 
-def make_problem(case: Case, mesh: Mesh) -> Problem:
+def make_problem(case: Case, mesh: Mesh, notes: Notes = None) -> Problem:
     """The discrete problem of a case whose values have their shapes. Collective."""
-    return PROBLEMS[case.problem].problem(problem_data(case, mesh))
+    return PROBLEMS[case.problem].problem(problem_data(case, mesh, notes))
 
 
-def problem_data(case: Case, mesh: Mesh) -> ProblemData:
+def problem_data(case: Case, mesh: Mesh, notes: Notes = None) -> ProblemData:
     """The case's problem on this mesh."""
     method = case.method
     return ProblemData(
         mesh,
         *materials(case.material, mesh),
-        select_conditions(case.boundaries, mesh),
+        select_conditions(case.boundaries, mesh, notes),
         method.degree,
         method.variant,
         method.penalty,

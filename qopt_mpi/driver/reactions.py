@@ -49,7 +49,7 @@ def reactions_report(solution: Solution) -> dict[str, Any]:
         if entry.where is not None:
             chosen = condition.faces[mesh.owned][counted]
             totals[entry.key] = global_sum(mesh.comm, (values * chosen).sum(axis=0))
-    totals["all"] = by_label[:, :-1].sum(axis=0)
+    totals["ALL" if "all" in totals else "all"] = by_label[:, :-1].sum(axis=0)
     return {
         name: {tag: plain(values) for tag, values in totals.items()},
         "total_load": plain(global_sum(mesh.comm, total)),

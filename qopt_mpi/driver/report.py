@@ -13,6 +13,7 @@ from qopt_mpi.jit.compiler import fallback_notes
 from qopt_mpi.output.result import write_result
 from qopt_mpi.parallel import global_sum
 from qopt_mpi.problems.base import Problem
+from qopt_mpi.driver.selection import where_report
 
 
 def make_report(solution: Solution, notes: Sequence[str], best: bool = False) -> dict[str, Any]:
@@ -27,9 +28,11 @@ def make_report(solution: Solution, notes: Sequence[str], best: bool = False) ->
             **reactions_report(solution),
             "probes": _probes(solution),
         }
+        if where := where_report(solution.case, solution.mesh):
+            report["where"] = where
         if solution.case.exact is not None:
             report["errors"] = _errors(solution, best)
-    return report | {"notes": [*notes, *load.notes, *fallback_notes(comm)]}
+    return report | {"notes": [*dict.fromkeys([*notes, *load.notes, *fallback_notes(comm)])]}
 
 
 def write_solution(solution: Solution, report: dict[str, Any]) -> None:

@@ -35,7 +35,7 @@ class LoadCase:
     def __init__(self, discretisation: Discretisation, case: Case | None = None) -> None:
         self.discretisation, self.case = discretisation, case or discretisation.case
         problem, mesh, watch = discretisation.problem, discretisation.mesh, discretisation.watch
-        self.notes = list(problem.notes)
+        self.notes = [*discretisation.notes, *problem.notes]
         with watch.phase("output"):
             self.probes = locate(mesh, self.case.output.probes, "output.probes")
         with watch.phase("load", "integrating the loads"):

@@ -17,6 +17,8 @@ from qopt_mpi.fem.space import Space
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import Nodes
 from qopt_mpi.smoothers.base import Identity, Smoother
+from qopt_mpi.fem.terms import Term
+from qopt_mpi.fem.null_space import ZeroEnergyModes
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,23 @@ class Problem(ABC):
 
     def __init__(self, data: ProblemData) -> None:
         self.data, self.mesh = data, data.mesh
+
+    def set_form(
+        self,
+        terms: Sequence[Term],
+        modes: ZeroEnergyModes,
+        sloped: BoolArray | None = None,
+        pin: float = 1.0,
+    ) -> None:
+        """Set `form` to these terms and those that all problems share, and find its null space.
+
+        Args:
+            sloped: The faces and components whose normal derivatives are held.
+            pin: The stiffness that holds a floating part, relative to that of a cell.
+        """
+        form = Form(self.mesh, self.nodes.basis, self.essential.shape[2], tuple(terms))
+        self.null_space = NullSpace(self.mesh, modes, self.essential, sloped)
+        self.form = form.plus(self.null_space.pin(pin * form.law.scale, form.order))
 
     @cached_property
     def scale(self) -> FloatArray:

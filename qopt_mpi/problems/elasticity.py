@@ -42,15 +42,12 @@ class Elasticity(Problem):
         self.law = Hooke(data.material["mu"], data.material["lambda"])
         mu, values = self.law.scale, data.values("dirichlet")
         essential = self.essential = data.faces(mesh.dim, "dirichlet")
-        self.null_space = NullSpace(mesh, rigid_motions(mesh.dim), essential)
         self.nodes = shared_nodes(mesh, degree)
         eta = _PENALTY if data.penalty is None else data.penalty
         weights = eta * harmonic_mean(mesh, mu) / mesh.face_diameters
         penalty = weights[..., None] * (essential | ~mesh.boundary[..., None])
         terms = Stiffness(self.law), InteriorPenalty(mesh, self.law, 1, penalty, data=values)
-        self.form = Form(mesh, self.nodes.basis, mesh.dim, terms).plus(
-            self.null_space.pin(_SLACK * mu, 1)
-        )
+        self.set_form(terms, rigid_motions(mesh.dim), pin=_SLACK)
         if degree % 2:
             self.space = OddDegree(mesh, self.nodes.basis, essential)
         else:

@@ -56,15 +56,12 @@ class Plate(Problem):
         # M_nn² ≤ D M:D²s for every ν, so the trace inequality needs no more than for ν = 0.
         weights = face_weights(mesh, law, 1, 2, degree, active, data.penalty)
         self.safe_penalty = weights.safe
-        self.null_space = NullSpace(mesh, _MOTIONS, deflected, sloped)
         self.nodes = shared_nodes(mesh, degree)
         slopes = [Prescribed(c.faces, c.slope) for c in data.conditions if c.slope is not None]
         jumps = InteriorPenalty(
             mesh, law, 2, weights.penalty[..., None], weights.average, data=slopes
         )
-        self.form = Form(mesh, self.nodes.basis, 1, (Stiffness(law, 2), jumps)).plus(
-            self.null_space.pin(law.scale, 2)
-        )
+        self.set_form((Stiffness(law, 2), jumps), _MOTIONS, sloped)
         self.space = MappedSpace.continuous(mesh, self.nodes, deflected)
         values = data.values("clamped", "simply-supported")
         if not all(entry.value.is_zero for entry in values):

@@ -29,7 +29,6 @@ class Poisson(Problem):
         super().__init__(data)
         mesh, law = data.mesh, Fourier(data.material["conductivity"])
         self.essential, self.nodes = data.faces(1, "dirichlet"), shared_nodes(mesh, data.degree)
-        self.null_space = NullSpace(mesh, _constants(mesh.dim), self.essential)
         active = ~mesh.boundary | self.essential[..., 0]
         weights = face_weights(mesh, law, 1, 1, data.degree, active, data.penalty)
         self.safe_penalty, theta = weights.safe, -1.0 if data.variant == "nip" else 1.0
@@ -42,9 +41,7 @@ class Poisson(Problem):
             theta,
             data.values("dirichlet"),
         )
-        self.form = Form(mesh, self.nodes.basis, 1, (Stiffness(law), jumps)).plus(
-            self.null_space.pin(law.scale, 1)
-        )
+        self.set_form((Stiffness(law), jumps), _constants(mesh.dim))
         self.space = Space(mesh, self.nodes.basis, 1)
         self.smoother_name = "full" if data.smoother == "auto" else data.smoother
 

@@ -85,7 +85,7 @@ def test_it_is_c1_and_held(smoothed):
 
 def test_it_keeps_vertex_values_and_mean_slopes(smoothed):
     method, field, result = smoothed
-    mesh, rigidity = method.mesh, method.coefficient
+    mesh, rigidity = method.mesh, method.scale
     difference = result.evaluate(mesh.owned, np.eye(3)) - field.evaluate(mesh.owned, np.eye(3))
     assert largest(difference) < 1e-11
     misfits = [0.0]
