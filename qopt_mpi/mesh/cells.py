@@ -1,14 +1,14 @@
 """Cells as self-contained rows, which move between ranks and files without any index fix-up."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from qopt_mpi.arrays import FloatArray, IntArray
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
 from qopt_mpi.parallel import exchange
 
 
@@ -19,6 +19,8 @@ class Cells:
     Cells that share vertices list them in the same order. Both cells of a face then see the
     same points in the same order, so no orientation tables are needed.
 
+    A column that a mesh does not need is None, on all ranks alike.
+
     Attributes:
         ids: Each cell's number in the file, from 0 without gaps; int64, shape (n,). It is the
             only tie-break that does not depend on the partition.
@@ -26,6 +28,12 @@ class Cells:
         corners: Coordinates of the vertices, shape (n, dim + 1, dim).
         labels: The cell's label among the cell tags; int32, shape (n,).
         face_labels: Its faces' labels among the face tags; int32, shape (n, dim + 1).
+        point_labels: Its vertices' labels among the point tags; int32, shape (n, dim + 1).
+        edge_labels: Likewise for its edges, in the order of `edge_vertices`.
+        offsets: From the nodes of degree 2 to their places in the true, curved body; shape
+            (n, nodes, dim). They vanish at the vertices, unless that would fold a cell.
+        added: In 2D, whether refinement made a vertex; shape (n, 3).
+        marks: How bisection goes on in the cell; int16, shape (n,).
     """
 
     ids: IntArray
@@ -33,33 +41,27 @@ class Cells:
     corners: FloatArray
     labels: IntArray
     face_labels: IntArray
-
-    @classmethod
-    def empty(cls, dim: int) -> "Cells":
-        """No cells."""
-        return cls(
-            np.empty(0, np.int64),
-            np.empty((0, dim + 1), np.int64),
-            np.empty((0, dim + 1, dim)),
-            np.empty(0, np.int32),
-            np.empty((0, dim + 1), np.int32),
-        )
+    point_labels: IntArray | None = None
+    edge_labels: IntArray | None = None
+    offsets: FloatArray | None = None
+    added: BoolArray | None = None
+    marks: IntArray | None = None
 
     @classmethod
     def concatenate(cls, parts: Sequence["Cells"]) -> "Cells":
         """The cells of all parts, in order."""
-        columns = zip(*(part.arrays().values() for part in parts), strict=True)
-        return cls(*map(np.concatenate, columns))
+        columns = {name: [getattr(part, name) for part in parts] for name in parts[0].arrays()}
+        return cls(**{name: np.concatenate(column) for name, column in columns.items()})
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def __getitem__(self, rows: IntArray | slice) -> "Cells":
-        return Cells(*(array[rows] for array in self.arrays().values()))
+        return Cells(**{name: array[rows] for name, array in self.arrays().items()})
 
     def arrays(self) -> dict[str, NDArray[Any]]:
-        """The attributes by name."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        """The columns that there are, by name."""
+        return {name: array for name, array in vars(self).items() if array is not None}
 
     def centres(self) -> FloatArray:
         """Barycentres, shape (n, dim)."""
@@ -67,5 +69,6 @@ class Cells:
 
     def send(self, comm: MPI.Comm, targets: IntArray) -> tuple[IntArray, "Cells"]:
         """Send each cell to its target; return the sources and the cells received. Collective."""
-        sources, arrays = exchange(comm, targets, list(self.arrays().values()))
-        return sources, Cells(*arrays)
+        columns = self.arrays()
+        sources, arrays = exchange(comm, targets, list(columns.values()))
+        return sources, Cells(**dict(zip(columns, arrays, strict=True)))

@@ -8,13 +8,13 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact, row_keys
 from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.cells import Cells
 from qopt_mpi.mesh.geometry import face_diameters, format_point, gradients_and_volumes, quality
 from qopt_mpi.mesh.ghosts import add_ghosts
-from qopt_mpi.mesh.tags import Tags
-from qopt_mpi.mesh.topology import match_sides, topology_kernel
+from qopt_mpi.mesh.tags import NO_TAGS, Tags
+from qopt_mpi.mesh.topology import edge_vertices, match_sides, topology_kernel
 from qopt_mpi.parallel import global_max, global_min, global_sum, together
 
 Selection = IntArray | slice
@@ -57,10 +57,12 @@ class Mesh:
         cell_tags: Tags,
         face_tags: Tags,
         *,
+        edge_tags: Tags = NO_TAGS,
+        point_tags: Tags = NO_TAGS,
         axisymmetric: bool = False,
     ) -> None:
         self.comm, self.cell_tags, self.face_tags = comm, cell_tags, face_tags
-        self.axisymmetric = axisymmetric
+        self.edge_tags, self.point_tags, self.axisymmetric = edge_tags, point_tags, axisymmetric
         self.dim: int = owned.corners.shape[2]
         self.cells, self.halo = add_ghosts(comm, owned)
         self.ids, self.corners = self.cells.ids, self.cells.corners
@@ -78,6 +80,18 @@ class Mesh:
         if self.dim == 1:
             shorter = np.minimum(self.face_diameters, self.across(self.volumes))
             self.face_diameters = self.halo.extend(shorter)
+
+    def like(self, owned: Cells) -> "Mesh":
+        """A mesh of other cells, with the tags and all else of this one. Collective."""
+        return Mesh(
+            self.comm,
+            owned,
+            self.cell_tags,
+            self.face_tags,
+            edge_tags=self.edge_tags,
+            point_tags=self.point_tags,
+            axisymmetric=self.axisymmetric,
+        )
 
     def cut(self, faces: BoolArray) -> "Mesh":
         """A view in which the faces chosen on either side, (n_local, dim + 1), are boundary.
@@ -152,10 +166,18 @@ class Mesh:
         comm, owned = self.comm, self.owned
 
         def count(tags: Tags, labels: IntArray) -> dict[str, int]:
-            counts = global_sum(comm, np.bincount(labels, minlength=len(tags.table)))
+            counts = global_sum(comm, np.bincount(labels, minlength=tags.n_labels))
             return {name: int(n) for name, n in tags.totals(counts, counts > 0).items()}
 
-        return {
+        def shared(tags: Tags, labels: IntArray, local: IntArray) -> dict[str, int]:
+            cells, which = np.nonzero(labels)
+            numbers, distinct = compact(row_keys(self.cells.vertices[cells[:, None], local[which]]))
+            first = np.full(distinct, self.n_global)
+            np.minimum.at(first, numbers, self.ids[cells])
+            once = (first[numbers] == self.ids[cells]) & (cells < self.n_owned)
+            return count(tags, labels[cells, which][once])
+
+        found = {
             "dim": self.dim,
             "cells": self.n_global,
             "vertices": global_sum(comm, self.owns(*compact(self.cells.vertices)).sum()),
@@ -164,6 +186,13 @@ class Mesh:
             "cell_tags": count(self.cell_tags, self.cells.labels[owned]),
             "face_tags": count(self.face_tags, self.cells.face_labels[owned][self.first_sides()]),
         }
+        if self.cells.edge_labels is not None:
+            local = edge_vertices(self.dim)
+            found["edge_tags"] = shared(self.edge_tags, self.cells.edge_labels, local)
+        if self.cells.point_labels is not None:
+            local = np.arange(self.dim + 1)[:, None]
+            found["point_tags"] = shared(self.point_tags, self.cells.point_labels, local)
+        return found
 
     def _check(self, crowded: IntArray) -> None:
         def name(cells: IntArray) -> str:

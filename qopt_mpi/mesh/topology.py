@@ -1,5 +1,7 @@
 """Which cells meet at a face. Rank-local, unless it says otherwise."""
 
+from functools import cache
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +16,12 @@ def topology_kernel(comm: MPI.Comm, sides: int, dim: int, n_local: int) -> Compi
     """The kernel for a mesh of so many sides, where its 32-bit numbers suffice. Collective."""
     library = compiled(comm, sides, Path(__file__).with_suffix(".c"), DIM=dim)
     return library if n_local * (dim + 1) < 2**31 else None
+
+
+@cache
+def edge_vertices(dim: int) -> IntArray:
+    """The ends of each edge of a cell, in lexicographic order; shape (n_edges, 2)."""
+    return np.array(list(combinations(range(dim + 1), 2)))
 
 
 def face_rows(vertices: IntArray) -> IntArray:

@@ -107,14 +107,18 @@ def _interleaved(values: FloatArray, dim: int, pad: bool = False) -> FloatArray:
 def _tag_columns(writer: Writer, mesh: Mesh) -> dict[str, Column]:
     """The number of each cell's smallest group as "tag", and a mask "in_NAME" for each group."""
     tags, labels = mesh.cell_tags, mesh.cells.labels
-    counts = global_sum(mesh.comm, np.bincount(labels[mesh.owned], minlength=len(tags.table)))
-    table = tags.table & (counts > 0)[:, None]
-    sizes = counts @ table
+    counts = global_sum(mesh.comm, np.bincount(labels[mesh.owned], minlength=tags.n_labels))
+    table = tags.table.multiply((counts > 0)[:, None]).tocsc()
+    table.eliminate_zeros()
+    sizes = table.T @ counts
     spare = max((number for number in tags.numbers if number is not None), default=0) + 1
     numbers = [spare + i if number is None else number for i, number in enumerate(tags.numbers)]
-    shown = np.zeros(len(table), np.int64)
-    for group in np.argsort(sizes, kind="stable")[::-1]:
-        shown[table[:, group]] = numbers[group]
+    pairs = table.tocoo()
+    by_size = np.lexsort((pairs.col, sizes[pairs.col]))
+    used, smallest = np.unique(pairs.row[by_size], return_index=True)
+    in_pair = np.array(numbers, np.int64)[pairs.col]
+    shown = np.zeros(tags.n_labels, np.int64)
+    shown[used] = in_pair[by_size[smallest]]
 
     def by_label(values: IntArray) -> Column:
         return Column(lambda cells: values[labels[cells]])
@@ -126,10 +130,10 @@ def _tag_columns(writer: Writer, mesh: Mesh) -> dict[str, Column]:
         writer.put("VTKHDF/FieldData/tag_names", np.array(legend, object))
     if len(groups) > _MOST_MASKS:
         # Keep the masks of the groups that "tag" does not show whole.
-        groups = [group for group in groups if (shown[table[:, group]] != numbers[group]).any()]
+        groups = np.unique(pairs.col[shown[pairs.row] != in_pair]).tolist()
     for group in groups[:_MOST_MASKS]:
         name = f"VTKHDF/CellData/in_{_legal(tags.names[group])}"
         while name in columns:
             name += f"_{numbers[group]}"
-        columns[name] = by_label(table[:, group].astype(np.uint8))
+        columns[name] = by_label(table[:, group].toarray()[:, 0].astype(np.uint8))
     return columns

@@ -3,7 +3,6 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import metadata
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -12,23 +11,25 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from qopt_mpi import __version__
 from qopt_mpi.errors import InputError
 from qopt_mpi.files.hdf5 import Writer, checksum
 from qopt_mpi.parallel import global_sum, slab, together
 
 GROUP = "qopt_mpi"
-FORMAT = 1
+# The latest format. A file has the first that can hold it, so that earlier releases read it.
+FORMAT = 2
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def stamp(writer: Writer, kind: str) -> None:
     """Make our group, for a "mesh" or a "result". Rank-local."""
-    if writer.comm.rank == 0:
-        try:
-            version = metadata.version("qopt-mpi")
-        except metadata.PackageNotFoundError:
-            version = "unknown"
-        writer.annotate(GROUP, format=FORMAT, kind=np.bytes_(kind), version=np.bytes_(version))
+    writer.annotate(GROUP, format=1, kind=np.bytes_(kind), version=np.bytes_(__version__))
+
+
+def require(writer: Writer, number: int) -> None:
+    """Say, after `stamp`, that a reader of an earlier format would misread the file. Rank-local."""
+    writer.annotate(GROUP, format=number)
 
 
 def put_json(writer: Writer, name: str, value: Any) -> None:
@@ -80,10 +81,10 @@ def opened(path: Path, result: bool = False) -> Iterator[Any]:
                 if GROUP not in file:
                     raise InputError(f"{path} is not a qopt_mpi {wanted}: another program wrote it")
                 group = file[GROUP]
-                if int(group.attrs["format"]) != FORMAT:
+                if not 1 <= int(group.attrs["format"]) <= FORMAT:
                     raise InputError(
                         f"{path} has format {group.attrs['format']}, and this qopt_mpi reads "
-                        f"format {FORMAT}; install a newer release"
+                        f"formats 1 to {FORMAT}; install a newer release"
                     )
                 if result and group.attrs["kind"] != b"result":
                     raise InputError(f"{path} holds a mesh, not a result; solve a case on it")

@@ -99,7 +99,7 @@ def claim_more(file):
         (rename_a_tag, True, "checksum of mesh/face_tags"),
         (edit(claim_more), True, "claims more than the file holds"),
         (edit(lambda file: file.pop("qopt_mpi/mesh/labels")), True, "damaged.*labels"),
-        (edit(lambda file: file["qopt_mpi"].attrs.modify("format", 2)), True, "format 2.*newer"),
+        (edit(lambda file: file["qopt_mpi"].attrs.modify("format", 3)), True, "format 3.*newer"),
         (edit(lambda file: file.move("qopt_mpi", "other")), False, "another program"),
         (lambda path: path.write_text("$MeshFormat"), False, "not an HDF5 file"),
         (Path.unlink, False, "No such file"),

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from qopt_mpi.arrays import FloatArray, IntArray
+from qopt_mpi.arrays import FloatArray, IntArray, compact, row_keys
 from qopt_mpi.mesh.cells import Cells
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import shared_nodes
 from qopt_mpi.mesh.partition import migrate, rcb_partition
+from qopt_mpi.mesh.refine.children import Lineage
 from qopt_mpi.parallel import global_max
-from qopt_mpi.reference import children, face_vertices, lattice
+from qopt_mpi.reference import children, lattice
 
 # A coarse mesh cannot be shared evenly among many ranks; its children can.
 _IMBALANCE = 1.1
@@ -19,7 +20,7 @@ def refine(mesh: Mesh) -> Mesh:
     cells = child_cells(mesh)
     if global_max(mesh.comm, mesh.n_owned) * mesh.comm.size > _IMBALANCE * mesh.n_global:
         cells = migrate(mesh.comm, cells, rcb_partition(mesh.comm, cells))
-    return Mesh(mesh.comm, cells, mesh.cell_tags, mesh.face_tags, axisymmetric=mesh.axisymmetric)
+    return mesh.like(cells)
 
 
 def child_cells(mesh: Mesh) -> Cells:
@@ -37,18 +38,14 @@ def child_cells(mesh: Mesh) -> Cells:
     first = np.arange(len(parents))[:, None, None] * basis.size
     picks = (first + _patterns(parents.corners)).reshape(-1, dim + 1)
     picks = np.take_along_axis(picks, np.argsort(vertices.take(picks), axis=1), 1)
-    # A child's face lies in the parent's face f if λ_f vanishes at all its vertices.
-    bits = ((basis.indices == 0) @ 2 ** np.arange(dim + 1)).astype(np.uint8)[picks % basis.size]
-    common = np.bitwise_and.reduce(bits[:, face_vertices(dim)], axis=2)
-    by_bits = np.zeros((len(parents), 2**dim + 1), np.int32)
-    by_bits[:, 2 ** np.arange(dim + 1)] = parents.face_labels
-    face_labels = np.take_along_axis(by_bits, common.reshape(-1, 2**dim * (dim + 1)), 1)
-    return Cells(
-        (parents.ids[:, None] * 2**dim + np.arange(2**dim)).ravel(),
-        vertices.take(picks),
-        points.reshape(-1, dim).take(picks, axis=0),
-        np.repeat(parents.labels, 2**dim),
-        face_labels.reshape(-1, dim + 1),
+    rows = np.repeat(np.arange(len(parents)), 2**dim)
+    places = picks - (rows * basis.size)[:, None]
+    kinds, count = compact(row_keys(places))
+    examples = np.empty(count, np.int64)
+    examples[kinds] = np.arange(len(kinds))
+    ids = (parents.ids[:, None] * 2**dim + np.arange(2**dim)).ravel()
+    return Lineage(rows, kinds, basis.nodes[places[examples]]).children(
+        parents, ids, vertices.take(picks), points.reshape(-1, dim).take(picks, axis=0)
     )
 
 

@@ -1,0 +1,5 @@
+"""Refinement: of all cells alike, or of chosen ones by bisection."""
+
+from qopt_mpi.mesh.refine.uniform import refine
+
+__all__ = ["refine"]

@@ -1,0 +1,65 @@
+"""What children inherit from their parents, however these were cut. Rank-local."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qopt_mpi.arrays import FloatArray, IntArray
+from qopt_mpi.mesh.cells import Cells
+from qopt_mpi.mesh.topology import edge_vertices
+from qopt_mpi.reference import face_vertices
+
+
+@dataclass(frozen=True)
+class Lineage:
+    """Where children lie in their parents.
+
+    Attributes:
+        parents: The row of each child's parent.
+        kinds: Each child's row of `corners`.
+        corners: Barycentric coordinates in the parent, shape (n_kinds, corner, dim + 1).
+    """
+
+    parents: IntArray
+    kinds: IntArray
+    corners: FloatArray
+
+    def children(
+        self, coarse: Cells, ids: IntArray, vertices: IntArray, corners: FloatArray
+    ) -> Cells:
+        """The children, with all that they inherit."""
+        dim = corners.shape[2]
+        points, added = np.arange(dim + 1)[:, None], None
+        if dim == 2:
+            before = np.zeros(coarse.vertices.shape, bool) if coarse.added is None else coarse.added
+            added = ~self._inherited(~before, points)
+        return Cells(
+            ids,
+            vertices,
+            corners,
+            coarse.labels.take(self.parents),
+            self._inherited(coarse.face_labels, face_vertices(dim)),
+            self._optional(coarse.point_labels, points),
+            self._optional(coarse.edge_labels, edge_vertices(dim)),
+            added=added,
+        )
+
+    def _optional(self, labels: IntArray | None, local: IntArray) -> IntArray | None:
+        return None if labels is None else self._inherited(labels, local)
+
+    def _inherited(self, labels: NDArray[Any], local: IntArray) -> NDArray[Any]:
+        """The labels of the vertices, edges or faces with the `local` vertices (m, k).
+
+        One lies in the parent's, and has its label, if the same coordinates λ_i are in use there.
+        """
+        bits = 2 ** np.arange(self.corners.shape[1])
+        position = np.full(2 * bits[-1], len(local))
+        position[bits[local].sum(axis=1)] = np.arange(len(local))
+        sources = position[np.bitwise_or.reduce(((self.corners > 0) @ bits)[:, local], axis=2)]
+        padded = np.zeros((len(labels), len(local) + 1), labels.dtype)
+        padded[:, :-1] = labels
+        places = sources.take(self.kinds, axis=0)
+        places += (self.parents * (len(local) + 1))[:, None]
+        return padded.take(places)
