@@ -15,10 +15,6 @@ def _load(kind: str) -> Callable[[Case], bool]:
 
 
 PENDING: dict[str, Callable[[Case], object]] = {
-    "mesh.scale": lambda c: c.mesh.scale != 1,
-    "mesh.merge": lambda c: c.mesh.merge,
-    "mesh.name": lambda c: c.mesh.name,
-    "mesh.size": lambda c: c.mesh.size,
     "mesh.points": lambda c: c.mesh.arrays,
     "mesh.shape": lambda c: c.mesh.shapes,
     "mesh.axisymmetric": lambda c: c.mesh.axisymmetric,

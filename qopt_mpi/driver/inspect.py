@@ -16,7 +16,7 @@ from qopt_mpi.parallel import global_max, global_min, global_sum
 
 def inspect_mesh(comm: MPI.Comm, spec: MeshSpec, target: Path | None) -> dict[str, Any]:
     """Describe a mesh, and store it in our own format if there is a `target`. Collective."""
-    source = MeshSource.open(comm, spec)
+    source = MeshSource.open(comm, spec, for_case=False)
     mesh = source.build(spec.refine)
     shapes = quality(mesh.dim, mesh.volumes, mesh.face_diameters)[mesh.owned]
     sizes = mesh.volumes if mesh.dim == 1 else mesh.face_diameters.max(axis=1)

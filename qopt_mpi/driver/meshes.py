@@ -1,18 +1,30 @@
 """Getting the mesh that a case names. All collective."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from math import factorial, prod
+from typing import Any
 
 from mpi4py import MPI
 
 from qopt_mpi.case import Case, MeshSpec
 from qopt_mpi.driver.limits import check_size
+from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.box import box_mesh
-from qopt_mpi.mesh.distribute import distribute_file
+from qopt_mpi.mesh.distribute import distribute
 from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.mesh.placement import revolved, scaled
+from qopt_mpi.mesh.readers import read_mesh
 from qopt_mpi.mesh.refine import refine
 from qopt_mpi.mesh.store.mesh_file import is_stored_mesh, read_stored_mesh, stored_size
 from qopt_mpi.parallel import on_root
+
+_SECTION = (
+    "the file's mesh is the section of a body of revolution; to solve it as one, set "
+    "`axisymmetric = true` in [mesh]"
+)
+_AS_PLANE = f"{_SECTION}. It was solved as a plane body"
 
 
 @dataclass
@@ -21,7 +33,8 @@ class MeshSource:
 
     Attributes:
         cells: Their number before any refinement.
-        notes: What the reader has to say.
+        notes: What there is to say of the mesh. Building it may add to them.
+        for_case: Whether `spec` is a case's, which alone decides on axisymmetry.
     """
 
     comm: MPI.Comm
@@ -29,10 +42,11 @@ class MeshSource:
     dim: int
     cells: int
     notes: tuple[str, ...] = ()
+    for_case: bool = True
     _latest: tuple[int, Mesh] | None = None
 
     @classmethod
-    def open(cls, comm: MPI.Comm, spec: MeshSpec) -> "MeshSource":
+    def open(cls, comm: MPI.Comm, spec: MeshSpec, for_case: bool = True) -> "MeshSource":
         """Look at a box or a stored mesh; read any other file."""
         if spec.box is not None:
             return cls(comm, spec, len(spec.box), prod(spec.box) * factorial(len(spec.box)))
@@ -40,9 +54,19 @@ class MeshSource:
         assert path is not None
         size = on_root(comm, lambda: stored_size(path) if is_stored_mesh(path) else None)
         if size is not None:
-            return cls(comm, spec, *size)
-        mesh, notes = distribute_file(comm, path, spec.face_tags_file)
-        return cls(comm, spec, mesh.dim, mesh.n_global, notes, (0, mesh))
+            if spec.merge or spec.name or spec.face_tags_file:
+                key = "merge" if spec.merge else "name" if spec.name else "face_tags_file"
+                raise InputError(
+                    f"mesh.{key} does not apply to {path}, which is in our own format; "
+                    "use it with the file that this one was made from"
+                )
+            return cls(comm, spec, *size, for_case=for_case)
+        options: dict[str, Any] = {"scale": spec.scale, "merge": spec.merge, "size": spec.size}
+        read = partial(read_mesh, path, spec.face_tags_file, spec.name, **options)
+        mesh, notes = distribute(comm, read)
+        source = cls(comm, spec, mesh.dim, mesh.n_global, notes, for_case)
+        source._latest = 0, source._prepared(mesh)
+        return source
 
     def count(self, refinements: int) -> int:
         """The number of cells after so many refinements."""
@@ -54,9 +78,8 @@ class MeshSource:
         check_size(self.comm, case, self.dim, self.count(refinements))
         if spec.box is not None:
             # Refining a box gives the finer box.
-            return box_mesh(self.comm, [n << refinements for n in spec.box], spec.lower, spec.upper)
-        assert spec.file is not None
-        level, mesh = self._latest or (0, read_stored_mesh(self.comm, spec.file))
+            return self._box([n << refinements for n in spec.box])
+        level, mesh = self._latest or (0, self._stored())
         for _ in range(level, refinements):
             mesh = refine(mesh)
         self._latest = refinements, mesh
@@ -77,4 +100,20 @@ class MeshSource:
             box = tuple(n // 2 for n in box)
         if prod(box) * factorial(self.dim) > most:
             return None
-        return box_mesh(self.comm, box, self.spec.lower, self.spec.upper)
+        return self._box(box)
+
+    def _box(self, counts: Sequence[int]) -> Mesh:
+        return self._prepared(box_mesh(self.comm, counts, self.spec.lower, self.spec.upper))
+
+    def _stored(self) -> Mesh:
+        assert self.spec.file is not None
+        return self._prepared(scaled(read_stored_mesh(self.comm, self.spec.file), self.spec.scale))
+
+    def _prepared(self, mesh: Mesh) -> Mesh:
+        """The unrefined mesh with what the keys say of it."""
+        if mesh.axisymmetric and not self.spec.axisymmetric:
+            self._note(_AS_PLANE if self.for_case else _SECTION)
+        return revolved(mesh, self.spec.axisymmetric) if self.for_case else mesh
+
+    def _note(self, *notes: str) -> None:
+        self.notes = tuple(dict.fromkeys([*self.notes, *notes]))

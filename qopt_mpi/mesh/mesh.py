@@ -1,6 +1,7 @@
 """The distributed mesh."""
 
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -65,18 +66,25 @@ class Mesh:
         self.edge_tags, self.point_tags, self.axisymmetric = edge_tags, point_tags, axisymmetric
         self.dim: int = owned.corners.shape[2]
         self.cells, self.halo = add_ghosts(comm, owned)
-        self.ids, self.corners = self.cells.ids, self.cells.corners
+        self.ids = self.cells.ids
         self.n_owned, self.n_local = len(owned), len(self.cells)
         self.n_global: int = global_sum(comm, self.n_owned)
         self.n_sides = self.n_global * (self.dim + 1)
         self.owned = slice(0, self.n_owned)
         self.library = topology_kernel(comm, self.n_sides, self.dim, self.n_local)
         self.opposite, crowded = match_sides(self.cells.vertices, self.library)
-        self.gradients, self.volumes = gradients_and_volumes(self.corners)
-        self.face_diameters = face_diameters(self.corners)
-        with together(comm):
-            self._check(crowded)
         self.boundary: BoolArray = self.halo.extend(self.opposite < 0)
+        self._measure()
+        with together(comm):
+            self._check_overlaps(crowded)
+
+    def _measure(self) -> None:
+        self.corners: FloatArray = self.cells.corners
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.gradients, self.volumes = gradients_and_volumes(self.corners)
+            self.face_diameters = face_diameters(self.corners)
+        with together(self.comm):
+            self._check_volumes()
         if self.dim == 1:
             shorter = np.minimum(self.face_diameters, self.across(self.volumes))
             self.face_diameters = self.halo.extend(shorter)
@@ -92,6 +100,14 @@ class Mesh:
             point_tags=self.point_tags,
             axisymmetric=self.axisymmetric,
         )
+
+    def moved(self, corners: FloatArray, offsets: FloatArray | None) -> "Mesh":
+        """The same cells with other coordinates, given for all local cells. Collective."""
+        mesh = copy(self)
+        mesh.cells = replace(self.cells, corners=corners, offsets=offsets)
+        vars(mesh).pop("areas", None)
+        mesh._measure()
+        return mesh
 
     def cut(self, faces: BoolArray) -> "Mesh":
         """A view in which the faces chosen on either side, (n_local, dim + 1), are boundary.
@@ -194,15 +210,24 @@ class Mesh:
             found["point_tags"] = shared(self.point_tags, self.cells.point_labels, local)
         return found
 
-    def _check(self, crowded: IntArray) -> None:
-        def name(cells: IntArray) -> str:
-            cell = cells[self.ids[cells].argmin()]
-            centre = format_point(self.corners[cell].mean(axis=0))
-            return f"cell {self.ids[cell] + 1} (counted in the file's order, centre {centre})"
+    def _name(self, cells: IntArray) -> str:
+        cell = cells[self.ids[cells].argmin()]
+        centre = format_point(self.corners[cell].mean(axis=0))
+        return f"cell {self.ids[cell] + 1} (counted in the file's order, centre {centre})"
 
+    def _check_volumes(self) -> None:
         flat = np.flatnonzero(quality(self.dim, self.volumes, self.face_diameters) < _FLAT)
-        if len(flat):
-            raise InputError(f"mesh: {name(flat)} has zero volume; remove it or mesh again")
+        if not len(flat):
+            return
+        extent = np.ptp(self.corners[flat], axis=1).max()
+        if extent and not 1e-90 < extent < 1e90:
+            raise InputError(
+                f"mesh: cells of the size {extent:.2g} are out of the range of floating point; "
+                "use other units, or another `scale`"
+            )
+        raise InputError(f"mesh: {self._name(flat)} has zero volume; remove it or mesh again")
+
+    def _check_overlaps(self, crowded: IntArray) -> None:
         twins = (self.neighbours[:, 0] == self.neighbours[:, 1]) & (self.opposite[:, 0] >= 0)
         suspects = np.flatnonzero(twins)
         if len(crowded):
@@ -214,9 +239,11 @@ class Mesh:
         )
         repeated = suspects[copies[which.ravel()] > 1]
         if len(repeated):
-            raise InputError(f"mesh: {name(repeated)} is repeated; remove the duplicate cells")
+            raise InputError(
+                f"mesh: {self._name(repeated)} is repeated; remove the duplicate cells"
+            )
         if len(crowded):
             raise InputError(
-                f"mesh: a face of {name(crowded // (self.dim + 1))} belongs to three or more "
+                f"mesh: a face of {self._name(crowded // (self.dim + 1))} belongs to three or more "
                 "cells, so cells overlap; repair the geometry and mesh again"
             )

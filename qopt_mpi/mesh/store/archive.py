@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,6 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from qopt_mpi import __version__
 from qopt_mpi.errors import InputError
 from qopt_mpi.files.hdf5 import Writer, checksum
 from qopt_mpi.parallel import global_sum, slab, together
@@ -24,7 +24,8 @@ SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 def stamp(writer: Writer, kind: str) -> None:
     """Make our group, for a "mesh" or a "result". Rank-local."""
-    writer.annotate(GROUP, format=1, kind=np.bytes_(kind), version=np.bytes_(__version__))
+    version = import_module("qopt_mpi").__version__  # A checkout has no package metadata.
+    writer.annotate(GROUP, format=1, kind=np.bytes_(kind), version=np.bytes_(version))
 
 
 def require(writer: Writer, number: int) -> None:

@@ -1,0 +1,61 @@
+"""The keys of [mesh]."""
+
+from dataclasses import replace
+
+import h5py
+import numpy as np
+import pytest
+from support.cases import COMM
+from support.meshes import distorted
+
+from qopt_mpi.case import MeshSpec
+from qopt_mpi.driver.meshes import MeshSource
+from qopt_mpi.errors import InputError
+from qopt_mpi.mesh.refine import refine
+from qopt_mpi.mesh.store.mesh_file import read_stored_mesh, write_mesh
+
+pytestmark = pytest.mark.mpi
+BOX = MeshSpec(box=(2, 2), lower=(0, 0), upper=(1, 1), axisymmetric=True)
+
+
+@pytest.fixture
+def path(tmp_path):
+    yield COMM.bcast(tmp_path) / "mesh.h5"
+    COMM.barrier()
+
+
+def build(spec):
+    source = MeshSource.open(COMM, spec)
+    return source.build(spec.refine), source.notes
+
+
+def format_of(path):
+    with path.open("rb") as stream, h5py.File(stream) as file:
+        return file["qopt_mpi"].attrs["format"]
+
+
+def test_a_plain_mesh_is_of_format_1_and_can_be_scaled(path):
+    write_mesh(refine(distorted(COMM, 2)), path)
+    assert format_of(path) == 1
+    mesh, notes = build(MeshSpec(path, scale=0.1, refine=1))
+    assert (mesh.describe()["measure"], notes) == (pytest.approx(0.01), ())
+    with pytest.raises(InputError, match=r"out of the range.*`scale`"):
+        build(MeshSpec(path, scale=1e-200))
+    with pytest.raises(InputError, match=r"mesh\.merge does not apply"):
+        build(MeshSpec(path, merge=True))
+
+
+def test_axisymmetry_is_stored_and_a_case_without_the_key_is_told(path):
+    write_mesh(refine(build(BOX)[0]), path)
+    assert (format_of(path), read_stored_mesh(COMM, path).axisymmetric) == (2, True)
+    mesh, notes = build(MeshSpec(path))
+    assert not mesh.axisymmetric
+    assert "solved as a plane body" in notes[0]
+    assert build(MeshSpec(path, axisymmetric=True))[1] == ()
+
+
+def test_a_negative_radius_is_refused_unless_it_is_rounding():
+    with pytest.raises(InputError, match=r"radius, but the mesh reaches \(-0\.001, 0\)"):
+        build(replace(BOX, lower=(-1e-3, 0)))
+    mesh, _ = build(replace(BOX, lower=(-1e-12, 0)))
+    np.testing.assert_array_equal(mesh.bounds()[0], 0)
