@@ -124,7 +124,7 @@ def _build(origin: Origin, source: Path | None, kept: Mapping[str, Any] | None =
     def read(table: Table, reader: Callable[..., Record], *arguments: object) -> Record:
         return kept[table.key] if kept and table.key in kept else reader(table, *arguments)
 
-    mesh = read(root.table("mesh"), read_mesh, problem)
+    mesh = read(root.table("mesh"), read_mesh, problem, parameters)
     material = read(root.table("material"), read_material, problem.name)
     method = read(root.table("method"), read_method, problem)
     boundaries = tuple(read(table, read_boundary, problem) for table in root.entries("boundary"))

@@ -9,6 +9,7 @@ from qopt_mpi.case.model import MeshArrays, MeshSpec, ShapeSpec
 from qopt_mpi.case.problems import ProblemKeys
 from qopt_mpi.case.table import Table, comma_advice
 from qopt_mpi.errors import InputError
+from collections.abc import Mapping
 
 MAX_REFINE = 40
 MAX_DIVISIONS = 2**53
@@ -22,7 +23,7 @@ _COMMON = ("refine", "axisymmetric", "shape")
 _CAD = {".step", ".stp", ".brep", ".brp", ".iges", ".igs"}
 
 
-def read_mesh(table: Table, problem: ProblemKeys) -> MeshSpec:
+def read_mesh(table: Table, problem: ProblemKeys, parameters: Mapping[str, float | str]) -> MeshSpec:
     """Check [mesh]. The file is not opened."""
     homes = {name: source for source, names in reversed(SOURCES.items()) for name in names}
     table.allow((*sorted(homes), *_COMMON), {"shapes": "each is headed [[mesh.shape]]"})
@@ -43,7 +44,7 @@ def read_mesh(table: Table, problem: ProblemKeys) -> MeshSpec:
         name=table.text("name"),
         size=table.positive("size"),
         axisymmetric=table.flag("axisymmetric"),
-        shapes=tuple(map(_shape, table.entries("shape"))),
+        shapes=tuple(_shape(entry, parameters) for entry in table.entries("shape")),
         arrays=_arrays(table) if source == "points" else None,
     )
     if spec.size and spec.file and not _CAD & {suffix.lower() for suffix in spec.file.suffixes}:
@@ -78,13 +79,13 @@ def _corner(table: Table, name: str, default: float, dim: int) -> tuple[float, .
     return corner
 
 
-def _shape(table: Table) -> ShapeSpec:
+def _shape(table: Table, parameters: Mapping[str, float | str]) -> ShapeSpec:
     table.allow(("on", "level"))
     on, level = table.tags(table.one_of("on")), table.value(table.one_of("level"))
     assert on is not None and level is not None
     if level.shape != () or level.degree == 0:
         raise table.wrong("level", 'one formula of position, such as "hypot(x, y) - 1"')
-    return ShapeSpec(table.key, on, level)
+    return ShapeSpec(table.key, on, level, parameters)
 
 
 def _arrays(table: Table) -> MeshArrays:

@@ -30,11 +30,15 @@ def _quiet(default: Any) -> Any:
 
 @dataclass(frozen=True)
 class ShapeSpec:
-    """The faces `on` stand for the surface where `level` () is zero."""
+    """The faces `on` stand for the surface where `level` () is zero.
+
+    `parameters` are the case's, which the formula may use.
+    """
 
     key: str
     on: Tags
     level: Value
+    parameters: Mapping[str, float | str] = field(default_factory=dict, compare=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -339,7 +343,8 @@ def _short(array: Any, most: float) -> Any:
 
 
 def _mesh_table(mesh: MeshSpec, most: float) -> dict[str, Any]:
-    table = {**_table(mesh, shapes="", arrays=""), "shape": [*map(_table, mesh.shapes)] or None}
+    shapes = [_table(shape, parameters="") for shape in mesh.shapes]
+    table = {**_table(mesh, shapes="", arrays=""), "shape": shapes or None}
     for key, item in (_table(mesh.arrays) if mesh.arrays else {}).items():
         if isinstance(item, Mapping):
             table[key] = {name: _short(array, most) for name, array in item.items()}

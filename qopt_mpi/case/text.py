@@ -41,18 +41,24 @@ _SLIPS = (
 )
 
 
-def read_tables(path: Path) -> dict[str, Any]:
-    """The contents of a TOML file in UTF-8, UTF-16, UTF-32 or Windows-1252."""
+def read_bytes(path: Path, kind: str, most: int) -> bytes:
+    """A file of some kind, with at most so many bytes."""
     try:
         with path.open("rb") as file:
-            content = file.read(MAX_BYTES + 1)
+            content = file.read(most + 1)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         advice = f"; {BACKSLASHES}" if "\\" in str(path) else ""
-        raise InputError(f"cannot read the case file {path}: {reason}{advice}") from None
-    if len(content) > MAX_BYTES:
-        raise InputError(f"{path} is too large for a case file; the limit is {MAX_BYTES >> 20} MB")
-    text = _decoded(content)
+        raise InputError(f"cannot read the {kind} {path}: {reason}{advice}") from None
+    if len(content) > most:
+        raise InputError(f"{path} is too large for a {kind}; the limit is {most >> 20} MB")
+    return content
+
+
+def read_tables(path: Path) -> dict[str, Any]:
+    """The contents of a TOML file in UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    text = decoded(read_bytes(path, "case file", MAX_BYTES))
+    text = text and _with_plain_spaces(text)
     if text is None or "\0" in text or text.startswith("$MeshFormat"):
         raise InputError(
             f"{path} is not a case file, which is TOML text; a mesh is named in one, under [mesh]"
@@ -76,20 +82,24 @@ def parse_toml(text: str) -> dict[str, Any]:
     raise ValueError("its lists or tables are nested too deeply")
 
 
-def _decoded(content: bytes) -> str | None:
+def decoded(content: bytes, errors: str = "strict") -> str | None:
+    """The text, with plain line ends. `errors` is for bytes that Windows-1252 lacks."""
     try:
         if encoding := _wide_encoding(content):
             text = content.decode(encoding)
+        elif content.isascii():
+            text = content.decode()
         else:
             # Byte by byte, since a file that went through two editors can hold both.
             text = re.sub(
                 "[\udc80-\udcff]+",
-                lambda stray: stray[0].encode("utf-8", "surrogateescape").decode("cp1252"),
+                lambda run: run[0].encode("utf-8", "surrogateescape").decode("cp1252", errors),
                 content.decode("utf-8", "surrogateescape"),
             )
     except UnicodeError:
         return None
-    return _with_plain_spaces(re.sub(r"\r+\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a"))
+    text = re.sub(r"\r+\n?", "\n", text) if "\r" in text else text
+    return text.lstrip("\ufeff").rstrip("\x1a")
 
 
 def _wide_encoding(content: bytes) -> str | None:
@@ -98,7 +108,7 @@ def _wide_encoding(content: bytes) -> str | None:
             return encoding
     # Most characters of a case are ASCII, and in UTF-16 the high byte of those is zero.
     for start, encoding in enumerate(("utf-16-be", "utf-16-le")):
-        if content[start::2].count(0) > len(content) // 4:
+        if content[start:65536:2].count(0) > min(len(content), 65536) // 4:
             return encoding
     return None
 
