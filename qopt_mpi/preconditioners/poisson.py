@@ -41,27 +41,35 @@ class PoissonPreconditioner(Preconditioner[Poisson]):
 
 def _hierarchy(problem: Poisson, form: Form, scope: PetscScope) -> Hierarchy:
     mesh, space, nodes, conductivity = form.mesh, problem.space, problem.nodes, problem.scale
-    finest, operator = _broken_level(form, space, problem.safe_penalty is None, scope)
-    if not form.is_symmetric:
-        form = form.norm()
-
-    ratio = conductivity[:, None] / mesh.across(conductivity)
-    broken = np.maximum(ratio, 1 / ratio) > _CONTRAST
-    coarse_form = form.only_on(broken)
-    if broken.any():
-        nodes = shared_nodes(mesh, nodes.basis.degree, ~broken)
-    levels = [finest]
-    while (coarse := MappedSpace.continuous(mesh, nodes, problem.essential)).global_size:
-        levels[-1] = replace(levels[-1], prolongation=scope.keep(prolongation(coarse, space)))
-        space, coarse_form = coarse, replace(coarse_form, basis=nodes.basis)
-        matrix = scope.keep(stiffness_matrix(coarse_form, coarse))
-        half = nodes.basis.degree // 2
-        if not half:
-            levels.append(Level(matrix, algebraic_multigrid(matrix)))
+    broken = np.zeros(mesh.opposite.shape, bool)
+    if isinstance(space, MappedSpace):
+        levels = [_continuous_level(form.only_on(broken), space, scope)]
+        operator, degree = levels[0].matrix, nodes.basis.degree // 2
+    else:
+        finest, operator = _broken_level(form, space, problem.safe_penalty is None, scope)
+        levels, degree = [finest], nodes.basis.degree
+        ratio = conductivity[:, None] / mesh.across(conductivity)
+        broken = np.maximum(ratio, 1 / ratio) > _CONTRAST
+    coarse_form = (form if form.is_symmetric else form.norm()).only_on(broken)
+    while degree:
+        if degree == 1 < nodes.basis.degree and (len(levels) > 1 or not broken.any()):
+            nodes = nodes.vertices()
+        elif degree < nodes.basis.degree or broken.any():
+            nodes = shared_nodes(mesh, degree, ~broken)
+        coarse = MappedSpace.continuous(mesh, nodes, problem.essential)
+        if not coarse.global_size:
             break
-        levels.append(Level(matrix, {**chebyshev(2), "pc_type": "jacobi"}))
-        nodes = nodes.vertices() if half == 1 else shared_nodes(mesh, half, ~broken)
+        levels[-1] = replace(levels[-1], prolongation=scope.keep(prolongation(coarse, space)))
+        levels.append(_continuous_level(coarse_form, coarse, scope))
+        space, degree = coarse, degree // 2
     return Hierarchy(operator, levels)
+
+
+def _continuous_level(form: Form, space: MappedSpace, scope: PetscScope) -> Level:
+    matrix = scope.keep(stiffness_matrix(replace(form, basis=space.basis), space))
+    if space.basis.degree == 1:
+        return Level(matrix, algebraic_multigrid(matrix))
+    return Level(matrix, {**chebyshev(2), "pc_type": "jacobi"})
 
 
 def _broken_level(
