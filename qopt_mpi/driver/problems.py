@@ -5,6 +5,7 @@ from typing import NamedTuple
 from qopt_mpi.case import Case
 from qopt_mpi.driver.conditions import select_conditions
 from qopt_mpi.driver.materials import materials
+from qopt_mpi.driver.selection import Notes
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.preconditioners.base import Cost, Preconditioner
 from qopt_mpi.preconditioners.elasticity import ElasticPreconditioner
@@ -14,7 +15,6 @@ from qopt_mpi.problems.base import Problem, ProblemData
 from qopt_mpi.problems.elasticity import Elasticity
 from qopt_mpi.problems.plate import Plate
 from qopt_mpi.problems.poisson import Poisson
-from qopt_mpi.driver.selection import Notes
 
 
 class Pair(NamedTuple):

@@ -8,12 +8,12 @@ from qopt_mpi.case import Case
 from qopt_mpi.driver.loads import exact_derivatives
 from qopt_mpi.driver.probes import sample
 from qopt_mpi.driver.reactions import reactions_report
+from qopt_mpi.driver.selection import where_report
 from qopt_mpi.driver.solution import Solution
 from qopt_mpi.jit.compiler import fallback_notes
 from qopt_mpi.output.result import write_result
 from qopt_mpi.parallel import global_sum
 from qopt_mpi.problems.base import Problem
-from qopt_mpi.driver.selection import where_report
 
 
 def make_report(solution: Solution, notes: Sequence[str], best: bool = False) -> dict[str, Any]:

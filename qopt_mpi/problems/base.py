@@ -12,13 +12,12 @@ from qopt_mpi.fem.coefficient import Coefficient
 from qopt_mpi.fem.essential import Condition, Prescribed
 from qopt_mpi.fem.fields import Field, Functional, Sampled
 from qopt_mpi.fem.form import Form
-from qopt_mpi.fem.null_space import NullSpace
+from qopt_mpi.fem.null_space import NullSpace, ZeroEnergyModes
 from qopt_mpi.fem.space import Space
+from qopt_mpi.fem.terms import Term
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import Nodes
 from qopt_mpi.smoothers.base import Identity, Smoother
-from qopt_mpi.fem.terms import Term
-from qopt_mpi.fem.null_space import ZeroEnergyModes
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,9 @@ from qopt_mpi.fem.crouzeix_raviart import CrouzeixRaviart, EvenDegree, OddDegree
 from qopt_mpi.fem.derivatives import divergence
 from qopt_mpi.fem.faces import face_batches
 from qopt_mpi.fem.fields import Field, Functional
-from qopt_mpi.fem.form import Form
 from qopt_mpi.fem.interior_penalty import InteriorPenalty
 from qopt_mpi.fem.laws import Hooke
-from qopt_mpi.fem.null_space import NullSpace, ZeroEnergyModes
+from qopt_mpi.fem.null_space import ZeroEnergyModes
 from qopt_mpi.fem.penalty import harmonic_mean
 from qopt_mpi.fem.quadrature import cell_batches
 from qopt_mpi.fem.terms import Stiffness

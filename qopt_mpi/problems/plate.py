@@ -6,10 +6,9 @@ import numpy as np
 
 from qopt_mpi.fem.essential import DirichletNodes, Prescribed
 from qopt_mpi.fem.fields import Field
-from qopt_mpi.fem.form import Form
 from qopt_mpi.fem.interior_penalty import InteriorPenalty
 from qopt_mpi.fem.laws import Kirchhoff
-from qopt_mpi.fem.null_space import NullSpace, ZeroEnergyModes
+from qopt_mpi.fem.null_space import ZeroEnergyModes
 from qopt_mpi.fem.penalty import face_weights
 from qopt_mpi.fem.space import MappedSpace
 from qopt_mpi.fem.terms import Stiffness

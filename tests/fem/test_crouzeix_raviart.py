@@ -1,6 +1,5 @@
 """The Crouzeix-Raviart spaces against their definition, and the matrices on them."""
 
-
 import numpy as np
 import pytest
 from scipy.special import eval_legendre

@@ -77,6 +77,8 @@ def test_cell_means_are_conserved(dim):
 def test_the_load_uses_the_transpose(dim, degree, smoother):
     method, _, smooth = smoothed_pair(dim, degree, smoother)
     values = np.random.default_rng(COMM.rank).normal(size=smooth.coefficients.shape)
-    right_side = method.right_side(method.smoother.transpose(Functional(method.mesh, smooth.basis, values)))
+    right_side = method.right_side(
+        method.smoother.transpose(Functional(method.mesh, smooth.basis, values))
+    )
     expected = total(values * smooth.coefficients)
     assert total(right_side * random_unknowns(method)) == pytest.approx(expected, rel=1e-11)
