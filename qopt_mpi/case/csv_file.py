@@ -7,7 +7,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -124,7 +124,7 @@ def _coordinate_names(names: list[str], corners: int, dim: int) -> list[str]:
 
 def _value_names(names: list[str], size: int) -> list[str]:
     if size == 1:
-        return [name for name in ("value", "values") if name in names][:1]
+        return [name for name in names if name in ("value", "values")][:1]
     for stem in ("value", "f", "p"):
         wanted = [stem + axis for axis in AXES[:size]]
         if set(wanted) <= set(names):
@@ -144,7 +144,9 @@ def _plain_table(body: str, header: _Header, columns: list[int]) -> FloatArray |
     if mark == "," and "." in body:
         return None
     # With all columns read, numpy refuses rows of another length.
-    ignored = {column: len for column in range(len(header.names)) if column not in columns}
+    ignored: dict[int | str, Any] = {
+        column: len for column in range(len(header.names)) if column not in columns
+    }
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error")
@@ -171,7 +173,7 @@ def _is_usual(mark: str, delimiter: str) -> bool:
 
 
 def _any_table(body: str, header: _Header, columns: list[int], skipped: list[int]) -> FloatArray:
-    width, numbers = len(header.names), []
+    width, numbers = len(header.names), list[float | str]()
     # The marks that were seen as decimal and between thousands, and fields that could be either.
     decimal, grouping = set[str](), set[str]()
     doubtful: list[tuple[int, int, str]] = []

@@ -1,6 +1,7 @@
 """The table [mesh]."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -9,7 +10,6 @@ from qopt_mpi.case.model import MeshArrays, MeshSpec, ShapeSpec
 from qopt_mpi.case.problems import ProblemKeys
 from qopt_mpi.case.table import Table, comma_advice
 from qopt_mpi.errors import InputError
-from collections.abc import Mapping
 
 MAX_REFINE = 40
 MAX_DIVISIONS = 2**53
@@ -23,7 +23,9 @@ _COMMON = ("refine", "axisymmetric", "shape")
 _CAD = {".step", ".stp", ".brep", ".brp", ".iges", ".igs"}
 
 
-def read_mesh(table: Table, problem: ProblemKeys, parameters: Mapping[str, float | str]) -> MeshSpec:
+def read_mesh(
+    table: Table, problem: ProblemKeys, parameters: Mapping[str, float | str]
+) -> MeshSpec:
     """Check [mesh]. The file is not opened."""
     homes = {name: source for source, names in reversed(SOURCES.items()) for name in names}
     table.allow((*sorted(homes), *_COMMON), {"shapes": "each is headed [[mesh.shape]]"})

@@ -4,10 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qopt_mpi.arrays import FloatArray
+from qopt_mpi.arrays import FloatArray, IntArray
 from qopt_mpi.case import Case, LoadSpec
-from qopt_mpi.driver.selection import select_cells, select_faces
-from qopt_mpi.fem.form import Form
+from qopt_mpi.driver import sources
+from qopt_mpi.driver.selection import Notes, select_cells, select_faces
+from qopt_mpi.errors import InputError
+from qopt_mpi.fem.coefficient import centre
+from qopt_mpi.fem.measure import weighted
 from qopt_mpi.fem.quadrature import Batch, face_pieces
 from qopt_mpi.formula import Value
 from qopt_mpi.loads.functionals import (
@@ -17,24 +20,26 @@ from qopt_mpi.loads.functionals import (
     PieceLoad,
     PolynomialLoad,
     SingularLoad,
-    along,
+    data_degree,
+    measures,
     pressure,
 )
-from qopt_mpi.mesh.readers import read_stl
-from qopt_mpi.mesh.search.lines import cut_segments
-from qopt_mpi.mesh.search.points import locate
-from qopt_mpi.mesh.search.surfaces import cut_triangles
-from qopt_mpi.parallel import on_root, together
+from qopt_mpi.mesh.geometry import format_point
+from qopt_mpi.parallel import global_sum, together
+from qopt_mpi.problems.base import Problem
 
 # Equispaced interpolation of higher degree loses digits that Gauss rules keep.
 _MOST_INTERPOLATED = 6
 
 
-def make_loads(case: Case, form: Form) -> list[tuple[LoadSpec, Load]]:
-    """The loads of a case. All point loads become one, since there may be thousands."""
-    points = [spec for spec in case.loads if spec.type == "point"]
-    loads = [(s, _TYPES[s.type](s, case, form)) for s in case.loads if s.type != "point"]
-    return [*loads, (points[0], _points(points, form))] if points else loads
+def make_loads(case: Case, problem: Problem, notes: Notes = None) -> list[tuple[LoadSpec, Load]]:
+    """The loads of a case, each with its entry, or the first of those that it stands for."""
+    placed = [spec for spec in case.loads if spec.type in sources.TYPES]
+    others = [spec for spec in case.loads if spec.type not in (*sources.TYPES, "temperature")]
+    return [
+        *((spec, _TYPES[spec.type](spec, case, problem, notes)) for spec in others),
+        *sources.source_loads(placed, problem.form, notes),
+    ]
 
 
 def exact_derivatives(case: Case) -> list[Value]:
@@ -44,84 +49,91 @@ def exact_derivatives(case: Case) -> list[Value]:
     return [value for value in given if value is not None]
 
 
-def _degree(spec: LoadSpec, value: Value, form: Form) -> int:
-    """The degree of data that the rule must integrate exactly."""
-    wanted = max(2, form.basis.degree, spec.quadrature or 0)
-    return wanted if value.degree is None else min(wanted, value.degree)
-
-
-def _data(spec: LoadSpec, form: Form) -> tuple[Density, int]:
-    value = spec.value or spec.pressure
+def _data(spec: LoadSpec, problem: Problem, measure: float = 1.0) -> tuple[Density, int]:
+    """An entry's density and its degree. A `total` is spread over the measure."""
+    value = spec.value or spec.pressure or spec.total
     assert value is not None
-    return lambda _, x: value(x), _degree(spec, value, form)
+    degree = data_degree(value, problem.form.basis.degree, spec.quadrature)
+    return (lambda _, x: value(x) / measure if spec.total else value(x)), degree
 
 
-def _cells(spec: LoadSpec, case: Case, form: Form) -> Load:
-    mesh, cells = form.mesh, None
-    if spec.region is not None:
-        cells = np.flatnonzero(select_cells(mesh, spec.region, f"{spec.key}.in")[mesh.owned])
-    density, degree = _data(spec, form)
-    if spec.value is not None and spec.value.degree == degree <= _MOST_INTERPOLATED:
+def _region(spec: LoadSpec, problem: Problem, notes: Notes) -> IntArray | None:
+    if spec.region is None:
+        return None
+    mesh = problem.mesh
+    return np.flatnonzero(select_cells(mesh, spec.region, f"{spec.key}.in", notes)[mesh.owned])
+
+
+def _cells(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load:
+    mesh, cells, volume = problem.mesh, _region(spec, problem, notes), 1.0
+    if spec.total is not None:
+        chosen = mesh.owned if cells is None else cells
+        volumes = weighted(mesh, chosen, centre(mesh.dim), mesh.volumes[chosen])
+        volume = global_sum(mesh.comm, volumes.sum())
+    density, degree = _data(spec, problem, volume)
+    is_polynomial = spec.value is None or spec.value.degree == degree <= _MOST_INTERPOLATED
+    if is_polynomial and not mesh.axisymmetric:
         return PolynomialLoad(density, degree, cells)
     return CellLoad(density, ("volume", "flux", "moment").index(spec.type), degree, cells)
 
 
-def _exact(spec: LoadSpec, case: Case, form: Form) -> Load:
+def _gravity(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load:
+    mesh, material, cells = problem.mesh, problem.data.material, _region(spec, problem, notes)
+    names = ("density", "thickness") if case.problem == "plate" else ("density",)
+    chosen = np.arange(mesh.n_owned) if cells is None else cells
+    with together(mesh.comm):
+        for name in names:
+            if name not in material:
+                raise InputError(f"{spec.key} is gravity, which needs material.{name}")
+            for cell in chosen[np.isnan(material[name].by_cell[chosen])][:1]:
+                raise InputError(
+                    f"{spec.key} is gravity, which needs material.{name}; there is none at "
+                    f"{format_point(mesh.corners[cell].mean(axis=0))}"
+                )
+    acceleration, degree = _data(spec, problem)
+    factors = [material[name] for name in names]
+
+    def weight(batch: Batch, x: FloatArray) -> FloatArray:
+        values = acceleration(batch, x)
+        for factor in factors:
+            values = values * factor(batch.cells, batch.points)
+        return values
+
+    if any(factor.varies for factor in factors):
+        degree = max(degree + 2, problem.form.basis.degree, spec.quadrature or 0)
+    elif degree == 0 and not mesh.axisymmetric:
+        return PolynomialLoad(weight, 0, cells)
+    return CellLoad(weight, 0, degree, cells)
+
+
+def _exact(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load:
+    form = problem.form
     derivative = exact_derivatives(case)[form.order]
 
     def stress(batch: Batch, x: FloatArray) -> FloatArray:
-        return form.stress(batch.cells, derivative(x))
+        return form.law(batch.cells, batch.points, derivative(x))
 
-    degree = _degree(spec, derivative, form)
+    degree = data_degree(derivative, form.basis.degree, spec.quadrature)
     kind = CellLoad if degree == derivative.degree else SingularLoad
     return kind(stress, form.order, degree)
 
 
-def _faces(spec: LoadSpec, case: Case, form: Form) -> Load:
-    density, degree = _data(spec, form)
-    is_pressure = spec.pressure is not None
-    pieces = face_pieces(form.mesh, select_faces(form.mesh, spec, outer=is_pressure))
-    return PieceLoad(pressure(form.mesh, density) if is_pressure else density, degree, pieces)
+def _faces(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load:
+    mesh, is_pressure, area = problem.mesh, spec.pressure is not None, 1.0
+    pieces = face_pieces(mesh, select_faces(mesh, spec, is_pressure, notes))
+    if spec.total is not None or mesh.axisymmetric:
+        area = global_sum(mesh.comm, measures(mesh, pieces).sum())
+    if area == 0:
+        raise sources.refuse_empty(mesh, spec)
+    density, degree = _data(spec, problem, area)
+    return PieceLoad(pressure(mesh, density) if is_pressure else density, degree, pieces)
 
 
-def _line(spec: LoadSpec, case: Case, form: Form) -> Load:
-    assert spec.points is not None
-    segments = np.stack([spec.points[:-1], spec.points[1:]], axis=1)
-    density, degree = _data(spec, form)
-    if spec.type == "line-moment":
-        right = np.diff(spec.points, axis=0)[:, ::-1] * [1, -1]
-        lengths = np.linalg.norm(right, axis=1, keepdims=True)
-        density = along(right / np.where(lengths > 0, lengths, 1), density)
-    return PieceLoad(density, degree, cut_segments(form.mesh, segments, spec.key))
-
-
-def _surface(spec: LoadSpec, case: Case, form: Form) -> Load:
-    path = spec.file
-    triangles = spec.triangles if path is None else on_root(form.mesh.comm, lambda: read_stl(path))
-    assert triangles is not None
-    return PieceLoad(*_data(spec, form), cut_triangles(form.mesh, triangles, spec.key))
-
-
-def _points(specs: list[LoadSpec], form: Form) -> Load:
-    places, values = [], []
-    with together(form.mesh.comm):
-        for spec in specs:
-            assert spec.points is not None and spec.value is not None
-            places.append(spec.points)
-            values.append(spec.value(spec.points.T))
-    forces = np.concatenate(values, axis=1)
-    key = f"{specs[0].key}.at" if len(specs) == 1 else "a point load"
-    pieces = locate(form.mesh, np.concatenate(places), key)
-    return PieceLoad(lambda batch, _: forces[:, None, batch.source], 0, pieces)
-
-
-_TYPES: dict[str, Callable[[LoadSpec, Case, Form], Load]] = {
+_TYPES: dict[str, Callable[[LoadSpec, Case, Problem, Notes], Load]] = {
     "volume": _cells,
     "flux": _cells,
     "moment": _cells,
+    "gravity": _gravity,
     "exact": _exact,
     "face": _faces,
-    "line": _line,
-    "line-moment": _line,
-    "surface": _surface,
 }

@@ -16,6 +16,7 @@ from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.search.lines import cut_segments
 from qopt_mpi.mesh.search.pieces import Pieces
 from qopt_mpi.mesh.search.points import locate
+from qopt_mpi.mesh.tagged import tagged_pieces
 from qopt_mpi.mesh.tags import Tags
 from qopt_mpi.parallel import global_max, global_sum, together
 from qopt_mpi.reference import face_vertices
@@ -176,4 +177,7 @@ def support_pieces(mesh: Mesh, spec: SupportSpec, notes: Notes = None) -> tuple[
     if spec.points is not None:
         segments = np.stack([spec.points[:-1], spec.points[1:]], axis=1)
         return cut_segments(mesh, segments, spec.key, notes), len(segments)
-    raise InputError(f"{spec.key}.on is not available yet")
+    pieces, *others = tagged_pieces(mesh, spec.on or (), f"{spec.key}.on")
+    if others:
+        raise InputError(f"{spec.key}.on names both points and lines; give each its own support")
+    return pieces, global_max(mesh.comm, int(pieces.source.max(initial=-1))) + 1

@@ -8,6 +8,7 @@ from qopt_mpi.analysis.correction import solve_accurately
 from qopt_mpi.case import Case
 from qopt_mpi.driver.discretisation import Discretisation
 from qopt_mpi.driver.loads import make_loads
+from qopt_mpi.driver.probes import singular_probes
 from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.fem.fields import Field, Functional
 from qopt_mpi.mesh.mesh import Mesh
@@ -37,15 +38,16 @@ class LoadCase:
         problem, mesh, watch = discretisation.problem, discretisation.mesh, discretisation.watch
         self.notes = [*discretisation.notes, *problem.notes]
         with watch.phase("output"):
-            self.probes = locate(mesh, self.case.output.probes, "output.probes")
+            self.probes = locate(mesh, self.case.output.probes, "output.probes", self.notes)
         with watch.phase("load", "integrating the loads"):
-            self.loads = make_loads(self.case, problem.form)
+            self.loads = make_loads(self.case, problem, self.notes)
             self.functional = Functional.zero(mesh, problem.smoother.basis, problem.form.components)
             for _, load in self.loads:
                 load.add_to(self.functional)
             imbalance = problem.null_space.make_compatible(self.functional)
             self.tested = problem.smoother.transpose(self.functional)
             self.right_side = problem.right_side(self.tested)
+        self.notes += singular_probes(mesh, self.case.output.probes, self.probes, self.loads)
         types = {spec.type for spec in self.case.loads}
         if problem.smoother_name == "none" and {"flux", "exact"} & types:
             self.notes.append(_BROKEN_DERIVATIVES)

@@ -7,15 +7,19 @@ from typing import Protocol
 
 import numpy as np
 
-from qopt_mpi.arrays import FloatArray, IntArray
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
 from qopt_mpi.fem.fields import Functional
+from qopt_mpi.fem.measure import weight_degree, weighted
 from qopt_mpi.fem.quadrature import Batch, cell_batches, piece_batches, rule_batches
 from qopt_mpi.fem.subdivision import subdivided_rule
+from qopt_mpi.formula import Value
 from qopt_mpi.jit.compiler import Compiled, compiled
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.search.pieces import Pieces
 from qopt_mpi.parallel import global_sum, together
 from qopt_mpi.reference import Basis, Rule, lagrange, simplex_rule
+
+_ON_FACE = 1e-9
 
 # Values (component, *directions, q, n) in a batch, given its coordinates (dim, q, n).
 Density = Callable[[Batch, FloatArray], FloatArray]
@@ -26,6 +30,19 @@ class Load(Protocol):
 
     def add_to(self, moments: Functional) -> None:
         """Add its values on the basis functions of the owned cells. Collective."""
+
+
+def data_degree(value: Value, degree: int, quadrature: int | None) -> int:
+    """The degree of data that the rules of a method of `degree` must integrate exactly."""
+    wanted = max(2, degree, quadrature or 0)
+    return wanted if value.degree is None else min(wanted, value.degree)
+
+
+def measures(mesh: Mesh, pieces: Pieces) -> FloatArray:
+    """Their lengths or areas, with the weight of the ring. A point counts as 1. Rank-local."""
+    if pieces.corners.shape[1] == 1 or not mesh.axisymmetric:
+        return pieces.measure
+    return weighted(mesh, pieces.cells, pieces.corners.mean(axis=1)[None], pieces.measure)[0]
 
 
 def integrate(
@@ -101,11 +118,16 @@ class SingularLoad:
 
 @dataclass(frozen=True)
 class PieceLoad:
-    """∫ density : D^k v over points, lines or surfaces; exact for a density of `degree`."""
+    """∫ density : D^k v over points, lines or surfaces; exact for a density of `degree`.
+
+    Attributes:
+        is_singular: Whether the solution has infinite energy at the pieces.
+    """
 
     density: Density
     degree: int
     pieces: Pieces
+    is_singular: bool = False
 
     def add_to(self, moments: Functional) -> None:
         basis, comm, library = moments.basis, moments.mesh.comm, None
@@ -114,20 +136,34 @@ class PieceLoad:
             work = global_sum(comm, len(self.pieces)) * basis.size
             source = Path(__file__).with_suffix(".c")
             library = compiled(comm, work, source, INDICES=basis.indices, **sizes)
-        integrate(moments, self._batches(basis), self.density, library)
+        integrate(moments, self._batches(moments.mesh, basis), self.density, library)
 
     def by_source(self, mesh: Mesh, basis: Basis, count: int, components: int) -> FloatArray:
         """∫ density over each source, by the rule used for `basis`; (count, components)."""
         totals = np.zeros((count, components))
-        for batch in self._batches(basis):
+        for batch in self._batches(mesh, basis):
             values = self.density(batch, mesh.points(batch.cells, batch.points))
             np.add.at(totals, np.asarray(batch.source), (values * batch.weights).sum(axis=1).T)
         return totals
 
-    def _batches(self, basis: Basis) -> Iterable[Batch]:
+    def _batches(self, mesh: Mesh, basis: Basis) -> Iterable[Batch]:
         pieces = self.pieces.split() if basis.split else self.pieces
-        rule = simplex_rule(pieces.corners.shape[1] - 1, self.degree + basis.degree)
-        return piece_batches(pieces, basis, rule)
+        degree = self.degree + basis.degree + weight_degree(mesh)
+        return piece_batches(pieces, basis, simplex_rule(pieces.corners.shape[1] - 1, degree), mesh)
+
+
+def cut_cells(mesh: Mesh, loads: Iterable[Load]) -> BoolArray:
+    """The owned cells with a point, line or surface load that is not one on a face. Rank-local."""
+    cut = np.zeros(mesh.n_owned, bool)
+    for pieces in (load.pieces for load in loads if isinstance(load, PieceLoad)):
+        on_face = (pieces.corners.max(axis=1) < _ON_FACE).any(axis=1)
+        cut[pieces.cells[~(on_face & (pieces.corners.shape[1] == mesh.dim))]] = True
+    return cut
+
+
+def singular_pieces(loads: Iterable[Load]) -> list[Pieces]:
+    """The points and segments of infinite energy. The list is as long on every rank."""
+    return [load.pieces for load in loads if isinstance(load, PieceLoad) and load.is_singular]
 
 
 def along(directions: FloatArray, density: Density) -> Density:
