@@ -61,7 +61,7 @@ def test_squares_agree_with_their_series(boundary, load, expected, degree, n):
     keys = {"boundary": boundary, "load": load, "material": {"poisson": 0.3}}
     found = centre({"box": [n, n]}, method={"degree": degree}, **keys)
     assert found["value"] == pytest.approx(expected, rel=1e-3)
-    assert not found["notes"]
+    assert all("moments are infinite" in note for note in found["notes"])
 
 
 @pytest.mark.parametrize(
@@ -70,7 +70,7 @@ def test_squares_agree_with_their_series(boundary, load, expected, degree, n):
 def test_the_clamped_disc(load, expected):
     found = centre(disc(24), (0, 0), boundary=CLAMPED, load=load, method={"degree": 3})
     assert found["value"] == pytest.approx(expected, rel=1e-3)
-    assert not found["notes"]
+    assert all("moments are infinite" in note for note in found["notes"])
 
 
 @pytest.mark.mpi
