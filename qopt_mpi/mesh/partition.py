@@ -11,6 +11,13 @@ from qopt_mpi.parallel import global_max, global_min, global_sum
 # METIS balances badly, and complains on the terminal, with fewer cells a part.
 _LEAST_FOR_METIS = 16
 _BISECTION_STEPS = 40
+_IMBALANCE = 1.1
+
+
+def is_balanced(comm: MPI.Comm, count: int) -> bool:
+    """Whether no rank has many more cells than the mean. Collective."""
+    counts = comm.allgather(count)
+    return bool(max(counts) * comm.size <= _IMBALANCE * sum(counts))
 
 
 def graph_partition(cells: Cells, parts: int) -> IntArray:

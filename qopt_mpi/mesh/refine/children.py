@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qopt_mpi.arrays import FloatArray, IntArray
+from qopt_mpi.arrays import FloatArray, IntArray, compact
 from qopt_mpi.mesh.cells import Cells
 from qopt_mpi.mesh.topology import edge_vertices
 from qopt_mpi.reference import face_vertices
@@ -25,6 +25,13 @@ class Lineage:
     parents: IntArray
     kinds: IntArray
     corners: FloatArray
+
+    def denominator(self) -> int:
+        """The power of two that makes whole numbers of all `corners`."""
+        power = 1
+        while (np.rint(power * self.corners) != power * self.corners).any():
+            power *= 2
+        return power
 
     def children(
         self, coarse: Cells, ids: IntArray, vertices: IntArray, corners: FloatArray
@@ -63,3 +70,11 @@ class Lineage:
         places = sources.take(self.kinds, axis=0)
         places += (self.parents * (len(local) + 1))[:, None]
         return padded.take(places)
+
+
+def distinct(keys: IntArray) -> tuple[IntArray, IntArray]:
+    """Number the distinct keys; also return a position of each."""
+    numbers, count = compact(keys)
+    examples = np.empty(count, np.int64)
+    examples[numbers] = np.arange(len(keys))
+    return numbers, examples

@@ -2,23 +2,20 @@
 
 import numpy as np
 
-from qopt_mpi.arrays import FloatArray, IntArray, compact, row_keys
+from qopt_mpi.arrays import FloatArray, IntArray, row_keys
 from qopt_mpi.mesh.cells import Cells
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import shared_nodes
-from qopt_mpi.mesh.partition import migrate, rcb_partition
-from qopt_mpi.mesh.refine.children import Lineage
-from qopt_mpi.parallel import global_max
+from qopt_mpi.mesh.partition import is_balanced, migrate, rcb_partition
+from qopt_mpi.mesh.refine.children import Lineage, distinct
 from qopt_mpi.reference import children, lattice
-
-# A coarse mesh cannot be shared evenly among many ranks; its children can.
-_IMBALANCE = 1.1
 
 
 def refine(mesh: Mesh) -> Mesh:
     """Cut every cell into 2^dim, keeping tags; child k of cell c is c 2^dim + k. Collective."""
     cells = child_cells(mesh)
-    if global_max(mesh.comm, mesh.n_owned) * mesh.comm.size > _IMBALANCE * mesh.n_global:
+    # A coarse mesh cannot be shared evenly among many ranks; its children can.
+    if not is_balanced(mesh.comm, len(cells)):
         cells = migrate(mesh.comm, cells, rcb_partition(mesh.comm, cells))
     return mesh.like(cells)
 
@@ -40,9 +37,7 @@ def child_cells(mesh: Mesh) -> Cells:
     picks = np.take_along_axis(picks, np.argsort(vertices.take(picks), axis=1), 1)
     rows = np.repeat(np.arange(len(parents)), 2**dim)
     places = picks - (rows * basis.size)[:, None]
-    kinds, count = compact(row_keys(places))
-    examples = np.empty(count, np.int64)
-    examples[kinds] = np.arange(len(kinds))
+    kinds, examples = distinct(row_keys(places))
     ids = (parents.ids[:, None] * 2**dim + np.arange(2**dim)).ravel()
     return Lineage(rows, kinds, basis.nodes[places[examples]]).children(
         parents, ids, vertices.take(picks), points.reshape(-1, dim).take(picks, axis=0)
