@@ -7,6 +7,7 @@ Only the names in `__all__` are public.
 """
 
 import os
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,8 @@ from typing import TYPE_CHECKING, Any
 _THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 if not any(name in os.environ for name in _THREADS):
     os.environ.update(dict.fromkeys(_THREADS, "1"))
+    if "numpy" in sys.modules:
+        import_module("threadpoolctl").threadpool_limits(1)
 
 if TYPE_CHECKING:
     from qopt_mpi.case import Case, make_case, read_case

@@ -14,4 +14,5 @@ python=${QOPT_PYTHON:-python3}
 read -ra launcher <<<"${QOPT_MPIEXEC:-mpiexec}"
 
 export OMP_NUM_THREADS=${OMP_NUM_THREADS:-1}
-exec "${launcher[@]}" -n "$SLURM_NTASKS" "$python" -m qopt_mpi "${@:-case.toml}"
+# Slurm does not always give the number of tasks; the launcher then fills the allocation.
+exec "${launcher[@]}" ${SLURM_NTASKS:+-n "$SLURM_NTASKS"} "$python" -m qopt_mpi "${@:-case.toml}"

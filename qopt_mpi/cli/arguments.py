@@ -17,7 +17,7 @@ examples:
   qopt-mpi study cable.toml --levels 4 --vary method.degree=1,2
   qopt-mpi plot cable.vtkhdf
 
-exit status: 0 done, 2 bad input, 3 the solver failed, 1 any other fault"""
+exit status: 0 done, 2 bad input, 3 the solver failed or missed the tolerance, 1 any other fault"""
 
 _COMMANDS = {
     "solve": "solve a case and write its result (the word may be left out)",
@@ -81,6 +81,9 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "--dry-run", action="store_true", help="check the case and estimate its size"
     )
+    solve.add_argument(
+        "--ranks", type=_count, metavar="N", help="with --dry-run: estimate for N ranks"
+    )
 
     study.add_argument("--levels", type=int, default=3, metavar="L", help="number of meshes (3)")
     _repeated(study, "--vary", "KEY=A,B", "compare values, as in method.smoother=full,none")
@@ -102,6 +105,12 @@ def _parser() -> argparse.ArgumentParser:
 
     example.add_argument("name", nargs="?", metavar="NAME")
     return parser
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) < 2**31:
+        raise argparse.ArgumentTypeError(f"takes a whole number, 1 or more, not {text!r}")
+    return int(text)
 
 
 def _repeated(command: argparse.ArgumentParser, flag: str, value: str, text: str) -> None:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from itertools import groupby, pairwise
 from pathlib import Path
 
+import numpy as np
 from mpi4py import MPI
 
 from qopt_mpi.case import Case, MeshSpec, read_case
@@ -17,9 +18,11 @@ from qopt_mpi.cli.progress import Progress, showing_progress
 from qopt_mpi.driver.constants import constants
 from qopt_mpi.driver.dry_run import dry_run
 from qopt_mpi.driver.inspect import inspect_mesh
+from qopt_mpi.driver.limits import check_finite
 from qopt_mpi.driver.paths import check_case_outputs, check_outputs, mesh_inputs
 from qopt_mpi.driver.run import solve
 from qopt_mpi.driver.study import Report, study
+from qopt_mpi.errors import InputError, SolverError
 from qopt_mpi.files.atomic import is_stream, replacing
 from qopt_mpi.output.convergence import plot_convergence
 from qopt_mpi.output.figure import new_figure
@@ -36,22 +39,32 @@ That was the bundled case "cable". To go on:
   qopt-mpi --help           all commands; in a checkout, type scripts/run for qopt-mpi"""
 
 
-def run(arguments: Namespace) -> int:
-    """Run the parsed command, and return the exit status."""
-    comm = private(None)
-    with showing_progress(comm.rank == 0) as progress:
+def run(arguments: Namespace, comm: MPI.Comm) -> int:
+    """Run the parsed command, and return the exit status.
+
+    Raises:
+        SolverError: After all is written and printed, if the report has a `shortfall`.
+    """
+    comm = private(comm)
+    # An overflow gets one message, from `check_finite`, and not a warning from each rank.
+    with showing_progress(comm.rank == 0) as progress, np.errstate(all="ignore"):
         report, text = _COMMANDS[arguments.command](arguments, comm, progress)
+    check_finite(report)
     _write_json(comm, arguments.json, report)
     if text:
         print(text, flush=True)
     comm.Barrier()
+    if shortfall := report.get("shortfall"):
+        raise SolverError(shortfall)
     return int(bool(report.get("faults")))
 
 
 def _write_json(comm: MPI.Comm, path: Path | None, report: Report) -> None:
     def write(target: Path) -> None:
         with replacing(target) as temporary:
-            temporary.write_text(json.dumps(report, indent=1) + "\n", encoding="utf-8")
+            temporary.write_text(
+                json.dumps(report, indent=1, allow_nan=False) + "\n", encoding="utf-8"
+            )
 
     if path is not None:
         on_root(comm, lambda: write(path))
@@ -61,17 +74,19 @@ def _case(arguments: Namespace, comm: MPI.Comm, writes: bool, plot: Path | None 
     path = arguments.case or examples.bundled()[examples.FIRST]
     case = on_root(comm, lambda: read_case(path, arguments.set))
     if not writes:
-        case = replace(case, output=replace(case.output, file=None))
+        case = replace(case, output=replace(case.output, file=None, csv=None))
     check_case_outputs(comm, case, {"--json": arguments.json, "--plot": plot})
     return case
 
 
 def _solve(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, str]:
+    if arguments.ranks and not arguments.dry_run:
+        raise InputError(f"--ranks is for --dry-run; to solve, use mpirun -n {arguments.ranks}")
     case = _case(arguments, comm, writes=arguments.case is not None)
     if arguments.dry_run:
-        report = dry_run(case, comm)
+        report = dry_run(case, comm, arguments.ranks)
         return report, summary.estimate_summary(report)
-    report = solve(case).report
+    report = solve(case, comm).report
     text = summary.solve_summary(report, case.output.file)
     return report, text if arguments.case else f"{text}\n{_NEXT_STEPS}"
 
@@ -82,13 +97,14 @@ def _study(arguments: Namespace, comm: MPI.Comm, progress: Progress) -> tuple[Re
         on_root(comm, lambda: bool(new_figure(1, 1)))  # Without matplotlib, stop now.
 
     def show(report: Report) -> None:
+        check_finite(report["levels"][-1])
         # A study that is cut off keeps its finished levels.
         if arguments.json and on_root(comm, lambda: not is_stream(arguments.json)):
             _write_json(comm, arguments.json, report)
         progress.clear()
         print(summary.study_lines(report["levels"][-1]), flush=True)
 
-    report = study(case, arguments.levels, vary=varied(arguments.vary), on_level=show)
+    report = study(case, arguments.levels, vary=varied(arguments.vary), comm=comm, on_level=show)
     if arguments.plot:
         on_root(comm, lambda: _plot_study(report, arguments.plot))
     return report, summary.study_ending(report)
@@ -109,7 +125,7 @@ def _plot_study(report: Report, path: Path) -> None:
 
 
 def _constants(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, str]:
-    report = constants(_case(arguments, comm, writes=False))
+    report = constants(_case(arguments, comm, writes=False), comm)
     return report, summary.constants_summary(report)
 
 

@@ -2,7 +2,7 @@
 
 import platform
 import shutil
-from importlib import metadata
+from importlib import import_module, metadata, util
 from typing import Any
 
 import h5py
@@ -16,17 +16,17 @@ from qopt_mpi import __version__
 from qopt_mpi.cli.launcher import launcher, launcher_mismatch
 from qopt_mpi.cli.summary import aligned
 from qopt_mpi.jit.compiler import compiler, examine_kernels
+from qopt_mpi.parallel.libraries import petsc_fault
 
 
 def examine(comm: MPI.Comm) -> dict[str, Any]:
     """The report of `doctor`; `faults` lists what would stop a solve. Collective."""
     started = launcher()
-    faults = [launcher_mismatch(comm.size)]
-    if PETSc.ScalarType is not np.float64:
-        faults.append("PETSc must be built for real numbers in double precision")
+    faults = [launcher_mismatch(comm.size), petsc_fault()]
     if PETSc.COMM_WORLD.getSize() != MPI.COMM_WORLD.size:
         faults.append("PETSc and mpi4py were built against different MPI libraries")
-    optional = {name: _version(name) for name in ("pymetis", "meshio", "matplotlib")}
+    packages = ("pymetis", "threadpoolctl", "meshio", "matplotlib", "slepc4py")
+    optional = {name: _version(name) for name in packages}
     if optional["pymetis"] is None:
         faults.append("pymetis is missing: mesh files cannot be partitioned")
     return {
@@ -91,4 +91,5 @@ def _version(name: str) -> str | None:
     try:
         return metadata.version(name)
     except metadata.PackageNotFoundError:
-        return None
+        # One that its library's own build has made may have no metadata.
+        return getattr(import_module(name), "__version__", "?") if util.find_spec(name) else None

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from time import monotonic
 
+from qopt_mpi.cli.streams import tell
+
 # A run that is over sooner needs no progress.
 _QUIET_SECONDS = 2.0
 # Between two iterations shown, on a terminal and in a log.
@@ -18,7 +20,7 @@ class Progress(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self.terminal = sys.stderr.isatty()
+        self.terminal = sys.stderr is not None and sys.stderr.isatty()
         self.start = monotonic()
         self.last = -float("inf")
 
@@ -30,14 +32,12 @@ class Progress(logging.Handler):
         self.last = elapsed
         line = f"[{elapsed:6.1f} s] {record.getMessage()}"
         width = shutil.get_terminal_size().columns - 1
-        sys.stderr.write(f"\r\033[K{line[:width]}" if self.terminal else f"{line}\n")
-        sys.stderr.flush()
+        tell(f"\r\033[K{line[:width]}" if self.terminal else f"{line}\n")
 
     def clear(self) -> None:
         """Make room for other output."""
         if self.terminal and self.last > 0:
-            sys.stderr.write("\r\033[K")
-            sys.stderr.flush()
+            tell("\r\033[K")
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from qopt_mpi.errors import QoptError
-from qopt_mpi.files.atomic import removing, replacing, write_errors
+from qopt_mpi.files.atomic import flush_to_disk, removing, replacing, write_errors
 from qopt_mpi.parallel.agree import on_root, together
 from qopt_mpi.parallel.exchange import global_sum
 
@@ -131,6 +131,9 @@ class Writer:
         """Write HDF5's own records, and see that all has reached the file system. Collective."""
         sums = {name: global_sum(self.comm, part)[0] for name, part in self._sums.items()}
         with together(self.comm), write_errors(self._path):
+            # Rank 0 does so last, but only for its own node.
+            if self.comm.rank and self._descriptor is not None:
+                flush_to_disk(self._descriptor)
             self._close()
         with together(self.comm), write_errors(self._path):
             if self.comm.rank == 0:

@@ -3,10 +3,13 @@
 
 VENV=$ROOT/.venv
 SYSTEM_PYTHON=/usr/bin/python3
-# Debian's petsc4py imports only with libpetsc-real-dev. Without OpenBLAS, numpy and PETSc use the
-# reference BLAS, whose matrix products are many times slower.
+# Debian's petsc4py imports only with libpetsc-real-dev, and its slepc4py likewise. Without OpenBLAS,
+# numpy and PETSc use the reference BLAS, whose matrix products are many times slower.
 SYSTEM_PACKAGES=(python3-petsc4py python3-mpi4py python3-h5py-mpi python3-scipy python3-venv
-    openmpi-bin libpetsc-real-dev libopenblas0-pthread)
+    openmpi-bin libpetsc-real-dev libopenblas0-pthread python3-slepc4py
+    python3-slepc4py-real libslepc-real-dev)
+# Gmsh's wheel loads these, even with no display.
+GMSH_PACKAGES=(libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1)
 
 say() { printf 'qopt-mpi: %s\n' "$*" >&2; }
 
@@ -74,6 +77,7 @@ venv_is_ready() {
 fill_venv() {
     local python=$VENV/bin/python absent numpy extra
     apt_install "${SYSTEM_PACKAGES[@]}"
+    [[ ! " $* " =~ \ (cad|test)\  ]] || apt_install "${GMSH_PACKAGES[@]}"
     "$SYSTEM_PYTHON" -c 'import sys; sys.exit(sys.version_info < (3, 10))' ||
         die 1 "the system's Python is older than 3.10; see docs/install.md"
     "$SYSTEM_PYTHON" -c 'import tomllib' 2>/dev/null || apt_install python3-tomli
@@ -140,11 +144,14 @@ default() {
     done
 }
 
-# Sets MPIEXEC to the launcher that belongs to PYTHON, and exports the settings for a launch.
-# MPI libraries other than Open MPI ignore them, and need none.
+# Sets MPIEXEC to the launcher that belongs to PYTHON, and LAUNCHER to it with the user's options.
+# Exports the settings for a launch. MPI libraries other than Open MPI ignore them, and need none.
 prepare_launch() {
+    local options=
     if [[ -n ${QOPT_MPIEXEC:-} ]]; then
         MPIEXEC=$QOPT_MPIEXEC
+        # The launcher's own path may hold a space.
+        command -v "$MPIEXEC" >/dev/null || read -r MPIEXEC options <<<"$QOPT_MPIEXEC"
     elif [[ $PYTHON == "$VENV/bin/python" && -x /usr/bin/mpiexec ]]; then
         MPIEXEC=/usr/bin/mpiexec
     elif [[ -x ${PYTHON%/*}/mpiexec ]]; then
@@ -152,6 +159,8 @@ prepare_launch() {
     else
         MPIEXEC=mpiexec
     fi
+    read -ra LAUNCHER <<<"$options"
+    LAUNCHER=("$MPIEXEC" ${LAUNCHER[@]+"${LAUNCHER[@]}"})
     export MPIEXEC PYTHONPATH=$ROOT${PYTHONPATH:+:$PYTHONPATH}
     default OMP_NUM_THREADS=1 OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
     # No banner after the program's own message. Open MPI 5.0 prints it all the same.

@@ -3,6 +3,7 @@
 import json
 import os
 import resource
+import shutil
 import signal
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import pytest
 from support.cases import without_launcher_notice
 
 import qopt_mpi
+from qopt_mpi.files.atomic import check_writable
 
 # Long enough to be cut off in: a row of the table appears after each level.
 STUDY = ("study", "case.toml", "--levels", "10", "--json", "study.json")
@@ -61,16 +63,21 @@ def test_a_study_that_is_killed_ends_and_keeps_its_levels(shell, victim):
     assert 2 <= len(json.loads((shell.folder / "study.json").read_text())["levels"]) < 10
 
 
-def test_sigterm_while_writing_leaves_only_the_earlier_file(shell):
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGXCPU", "SIGUSR2", "SIGKILL"])
+def test_a_signal_while_writing_leaves_only_the_earlier_file(shell, name):
     script = (
-        "import os, pathlib, signal\n"
+        "import os, pathlib, resource, signal\n"
+        "resource.setrlimit(resource.RLIMIT_CORE, (0, 0))\n"
         "from qopt_mpi.files.atomic import replacing\n"
         "with replacing(pathlib.Path('case.toml')) as temporary:\n"
         "    temporary.write_text('half')\n"
-        "    os.kill(os.getpid(), signal.SIGTERM)\n"
+        f"    os.kill(os.getpid(), signal.{name})\n"
     )
     ended = subprocess.run([sys.executable, "-c", script], env=shell.environment, timeout=60)
-    assert (ended.returncode, names(shell)) == (-signal.SIGTERM, ["case.toml"])
+    if name == "SIGKILL":
+        assert len(names(shell)) == 2
+        check_writable(shell.folder / "case.toml", "as the next run does")
+    assert (ended.returncode, names(shell)) == (-signal.Signals[name], ["case.toml"])
     assert "poisson" in (shell.folder / "case.toml").read_text()
 
 
@@ -104,14 +111,58 @@ def test_two_jobs_in_one_folder_leave_a_whole_result(shell):
     assert result.report["total_load"] == pytest.approx(result.case["load"][0]["value"])
 
 
-@pytest.mark.parametrize(("rank", "expected"), [(0, (1, 1)), (1, (0, 0))])
-def test_copies_from_a_foreign_launcher_write_nothing(shell, monkeypatch, rank, expected):
-    monkeypatch.setenv("PMI_SIZE", "4")
-    monkeypatch.setenv("PMI_RANK", str(rank))
+@pytest.mark.parametrize("rank", [0, 1])
+@pytest.mark.parametrize(
+    "told", [("PMI_SIZE", "PMI_RANK"), ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")]
+)
+def test_copies_that_are_alone_refuse_unless_they_are_a_farm(shell, monkeypatch, told, rank):
+    monkeypatch.setenv(told[0], "4")
+    monkeypatch.setenv(told[1], str(rank))
     monkeypatch.delenv("OMPI_COMM_WORLD_SIZE", raising=False)
     status, output = shell.run("case.toml")
-    assert (status, output.count("does not match")) == expected
+    assert (status, output.count("does not match"), output.count("QOPT_FARM=1")) == (1, 1, 1)
     assert names(shell) == ["case.toml"]
+    monkeypatch.setenv("QOPT_FARM", "1")
+    status, output = shell.run("case.toml")
+    assert (status, output.count("wrote")) == (0, 1)
+    assert names(shell) == ["case.toml", "case.vtkhdf"]
+
+
+def test_process_one_of_a_container_can_be_stopped(shell):
+    container = ["unshare", "--map-root-user", "--pid", "--fork", "--kill-child"]
+    if not shutil.which("unshare") or subprocess.run([*container, "true"]).returncode:
+        pytest.skip("no process can be process 1 here")
+    environment = shell.environment | {"OMPI_MCA_ess_singleton_isolated": "1"}
+    command = [*container, sys.executable, "-m", "qopt_mpi", *STUDY]
+    with subprocess.Popen(command, env=environment, stdout=subprocess.PIPE) as job:
+        try:
+            assert job.stdout.readline()
+            first = int(Path(f"/proc/{job.pid}/task/{job.pid}/children").read_text())
+            os.kill(first, signal.SIGINT)
+            assert job.wait(30) == 128 + signal.SIGINT
+        finally:
+            job.kill()
+
+
+def test_a_full_output_costs_no_result(shell):
+    with Path("/dev/full").open("w") as full:
+        command = [sys.executable, "-m", "qopt_mpi", "study", "case.toml", "--json", "s.json"]
+        ended = subprocess.run(
+            command, env=shell.environment, stdout=full, stderr=subprocess.PIPE, timeout=60
+        )
+    assert ended.returncode == 1
+    lines = [line for line in ended.stderr.splitlines() if line[:1] != b"["]
+    assert [line[17:62] for line in lines] == [b"cannot write to the standard output: No space"]
+    assert len(json.loads((shell.folder / "s.json").read_text())["levels"]) == 3
+
+
+def test_blas_has_one_thread_even_if_numpy_came_first(shell):
+    script = (
+        "import numpy, threadpoolctl; threadpoolctl.threadpool_limits(2); import qopt_mpi\n"
+        "print(max([1] + [pool['num_threads'] for pool in threadpoolctl.threadpool_info()]))"
+    )
+    environment = {k: v for k, v in shell.environment.items() if not k.endswith("_NUM_THREADS")}
+    assert subprocess.check_output([sys.executable, "-c", script], env=environment) == b"1\n"
 
 
 def test_a_solver_of_the_user_s_is_checked_and_can_factorise_any_matrix(shell):

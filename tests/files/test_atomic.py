@@ -134,3 +134,24 @@ def test_a_file_system_that_cannot_reserve_space(tmp_path, monkeypatch):
     write_ranks(path)
     with h5py.File(path) as file:
         assert (file["ranks"][()] == np.arange(COMM.size)[:, None]).all()
+
+
+def test_only_abandoned_temporaries_are_removed(tmp_path):
+    elsewhere = [tmp_path / f".file.{digit * 16}.tmp" for digit in "01"]
+    foreign = tmp_path / ".file.backup.tmp"
+    for path in (*elsewhere, foreign):
+        path.touch()
+    for path in (elsewhere[0], foreign):
+        os.utime(path, (0, 0))
+    with replacing(tmp_path / "file") as running:
+        check_writable(tmp_path / "file", "output.file")
+        assert set(tmp_path.iterdir()) == {running, elsewhere[1], foreign}
+
+
+@pytest.mark.mpi
+def test_every_rank_s_rows_are_on_the_disk_before_the_file_has_its_name(tmp_path, monkeypatch):
+    path, synced = COMM.bcast(tmp_path) / "file.h5", []
+    monkeypatch.setattr(os, "fsync", lambda fd: synced.append((os.fstat(fd).st_ino, path.exists())))
+    write_ranks(path)
+    folder = [(path.parent.stat().st_ino, True)] * (COMM.rank == 0)
+    assert synced == [(path.stat().st_ino, False), *folder]

@@ -187,3 +187,21 @@ def test_the_pbs_script_starts_a_rank_for_each_slot(checkout, tmp_path):
     settings = {"PBS_O_WORKDIR": str(tmp_path), "PBS_NODEFILE": "nodes", "CASE": "my.toml"}
     done = call("bash", checkout / "scripts/job.pbs", QOPT_MPIEXEC="echo start", **settings)
     assert done.stdout == f"start -n 3 {sys.executable} -m qopt_mpi my.toml\n"
+
+
+@pytest.mark.parametrize(("settings", "count"), [({}, ""), ({"SLURM_NTASKS": "6"}, "-n 6 ")])
+def test_the_slurm_script_needs_no_number_of_tasks(checkout, monkeypatch, settings, count):
+    monkeypatch.delenv("SLURM_NTASKS", raising=False)
+    done = call(
+        "bash", checkout / "scripts/job.slurm", "a.toml", QOPT_MPIEXEC="echo go", **settings
+    )
+    assert done.stdout == f"go {count}{sys.executable} -m qopt_mpi a.toml\n"
+
+
+def test_the_launcher_may_have_options_or_a_space_in_its_path(checkout):
+    done = call(checkout / "scripts/run", "-n", "2", QOPT_MPIEXEC="echo go --bind-to none")
+    assert done.stdout.startswith("go --bind-to none -n 2 /")
+    (checkout / "launch").write_text('#!/bin/sh\necho "go $1"\n')
+    (checkout / "launch").chmod(0o755)
+    done = call(checkout / "scripts/run", "-n", "2", QOPT_MPIEXEC=str(checkout / "launch"))
+    assert done.stdout == "go -n\n"
