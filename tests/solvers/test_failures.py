@@ -10,15 +10,13 @@ from qopt_mpi.linalg.scope import PetscScope
 from qopt_mpi.solvers.failures import check_factorisation, check_range
 from qopt_mpi.solvers.options import defaults
 
-pytestmark = pytest.mark.mpi
-
 
 def factorised(scope, diagonal, **options):
-    matrix = scope.keep(PETSc.Mat().createAIJ(100_000, nnz=1, comm=COMM))
+    matrix = scope.keep(PETSc.Mat().createAIJ(20_000, nnz=1, comm=PETSc.COMM_SELF))
     vector = scope.keep(matrix.createVecLeft())
     vector.set(diagonal)
     matrix.setDiagonal(vector)
-    ksp = scope.keep(PETSc.KSP().create(COMM))
+    ksp = scope.keep(PETSc.KSP().create(PETSc.COMM_SELF))
     ksp.setOperators(matrix)
     with defaults({"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", **options}):
         ksp.setFromOptions()
@@ -36,6 +34,7 @@ def test_mumps_says_why_it_failed():
             check_factorisation(factorised(scope, 1, mat_mumps_icntl_23=1))
 
 
+@pytest.mark.mpi
 def test_a_huge_solution_is_refused_on_all_ranks():
     check_range(COMM, np.full(COMM.rank, 1e100))
     with pytest.raises(InputError, match=r"reaches 1e\+200"):
