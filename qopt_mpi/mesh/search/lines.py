@@ -16,6 +16,10 @@ from qopt_mpi.mesh.search.clipping import clip_interval
 from qopt_mpi.mesh.search.pieces import Pieces, into_cell
 from qopt_mpi.mesh.search.points import Key, barycentric, key_of, onto_rim, outside
 from qopt_mpi.parallel import exchange, slab, slab_owners
+from pathlib import Path
+from qopt_mpi.jit.compiler import compiled
+from qopt_mpi.mesh.search.points import ROUNDING, TIGHT
+from qopt_mpi.parallel import global_sum
 
 # Values of t that are closer than this are one.
 _RESOLUTION = 1e-14
@@ -55,10 +59,11 @@ def _cut(
 ) -> tuple[Pieces, IntArray, FloatArray]:
     """The pieces; and the segment and the range of t of each stretch outside the mesh."""
     lengths = np.hypot.reduce(np.abs(segments[:, 1] - segments[:, 0]), axis=1)
-    source = np.flatnonzero(lengths != 0)
+    parts, source = _cut_alone(mesh, segments, lengths)
     ranges = np.tile([0.0, 1.0], (len(source), 1))
-    parts = []
     for loose in tolerances:
+        if not len(source):
+            break
         claims, spans = _claim(mesh, segments, source, ranges, loose)
         claim, ends, share, gap, ranges = _settle(mesh.comm, claims.source, spans, ranges)
         whole = claims[claim]
@@ -66,9 +71,45 @@ def _cut(
         measure = lengths[origin] * (ends[:, 1] - ends[:, 0]) * share
         parts.append(Pieces(origin, whole.cells, into_cell(_at(whole.corners, ends)), measure))
         source = source[gap]
-        if not len(source):
-            break
     return Pieces.concatenate(parts, 1, mesh.dim), source, ranges
+
+
+def _cut_alone(
+    mesh: Mesh, segments: FloatArray, lengths: FloatArray
+) -> tuple[list[Pieces], IntArray]:
+    """Compiled: the pieces of the segments that lie in one rank's cells, and which are left."""
+    wanted = np.flatnonzero(lengths != 0)
+    constants = {"DIM": mesh.dim, "TIGHT": TIGHT, "ROUNDING": ROUNDING, "RESOLUTION": _RESOLUTION}
+    library = compiled(mesh.comm, 10 * len(wanted), Path(__file__).with_suffix(".c"), **constants)
+    if library is None or not len(wanted):
+        return [], wanted
+    order = wanted[_by_place(segments[wanted, 0])]
+    ends, status, parts = segments.take(order, 0), np.zeros(len(order), np.int32), []
+    geometry = np.ascontiguousarray(mesh.corners), mesh.n_local, mesh.gradients.transpose(1, 2, 0)
+    for rows, cells in candidates(mesh, ends):
+        count, shape = len(rows), (2, mesh.dim + 1)
+        work = np.empty((count, *shape)), np.empty((2 * count, 2)), np.empty(5 * count, np.int64)
+        results = np.empty(2 * count, np.int64), np.empty((2 * count, *shape)), np.empty(2 * count)
+        found = library.cut(count, rows, cells, ends, *geometry, *work, status, 2 * count, *results)
+        pair, inside, share = (each[:found] for each in results)
+        origin = order[rows[pair]]
+        parts.append(Pieces(origin, cells[pair], inside, share * lengths[origin]))
+    is_left = np.zeros(len(segments), bool)
+    is_left[order] = global_sum(mesh.comm, status) != 1
+    for index, part in enumerate(parts):
+        if (stale := is_left[part.source]).any():
+            parts[index] = part[np.flatnonzero(~stale)]
+    return parts, np.flatnonzero(is_left)
+
+
+def _by_place(points: FloatArray) -> IntArray:
+    """An order in which neighbours follow each other, so that their cells stay in cache."""
+    keys, bins = np.zeros(len(points), np.uint16), int(2 ** (16 / points.shape[1])) - 1
+    with np.errstate(all="ignore"):
+        for column in points.T:
+            share = np.nan_to_num((column - column.min()) / np.ptp(column))
+            keys = keys * np.uint16(bins) + (share * (bins - 1)).astype(np.uint16)
+    return np.argsort(keys, kind="stable")
 
 
 def _at(ends: FloatArray, t: FloatArray) -> FloatArray:
