@@ -3,7 +3,7 @@
 import math
 from collections.abc import Container
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from qopt_mpi.errors import InputError
 from qopt_mpi.formula import Value
 
 Shape = tuple[int, ...]
+Record = TypeVar("Record")
 
 
 def for_dimension(case: Case, dim: int, shaped: Container[str] = ()) -> Case:
@@ -156,7 +157,7 @@ def _load(load: LoadSpec, components: int, dim: int) -> LoadSpec:
     for name, wanted in shapes.items():
         if (value := getattr(load, name)) is not None:
             changes[name] = _shaped(value, wanted, dim)
-    return replace(load, **changes)
+    return _changed(load, **changes)
 
 
 def _values(values: FloatArray, key: str, count: int | None, things: str, size: int) -> FloatArray:
@@ -191,9 +192,11 @@ def _exact(exact: ExactSpec, components: int, dim: int, is_plate: bool) -> Exact
 
 
 def _shaped(value: Value, shape: Shape, dim: int) -> Value:
+    if type(value.source) in (float, int) and value.shape == () and shape == (1,):
+        return _changed(value, shape=shape)
     value.check_dimension(dim)
     if value.takes_any_shape or _fits(value.shape, shape):
-        return value.reshaped(shape)
+        return _changed(value, shape=shape)
     if value.shape == () and value.is_zero:
         return replace(Value.constant(np.zeros(shape), value.key), source=value.source)
     wanted = _squeezed(shape)
@@ -202,6 +205,13 @@ def _shaped(value: Value, shape: Shape, dim: int) -> Value:
         f"{value.key} must be {_in_words(wanted)} on this {dim}D mesh, "
         f"but is {_in_words(value.shape)}{advice}"
     )
+
+
+def _changed(record: Record, **changes: Any) -> Record:
+    """dataclasses.replace at a tenth of its cost, for what a case may have thousands of."""
+    new = object.__new__(type(record))
+    vars(new).update(vars(record), **changes)
+    return new
 
 
 def _first_row(item: Any) -> list[Any]:

@@ -387,13 +387,13 @@ def _plain(item: Any) -> Any:
     """Keep to the types of JSON, and drop the keys that are not set."""
     if type(item) in (float, int, str, bool):
         return item
+    if isinstance(item, np.ndarray):
+        return item.tolist()
     if isinstance(item, Value):
         return _plain(item.source)
-    if isinstance(item, Mapping):
+    if isinstance(item, dict | Mapping):
         pairs = ((name, _plain(entry)) for name, entry in item.items())
         return {name: entry for name, entry in pairs if entry is not None}
     if isinstance(item, list | tuple):
         return [_plain(entry) for entry in item]
-    if isinstance(item, np.ndarray):
-        return item.tolist()
     return str(item) if isinstance(item, Path) else item

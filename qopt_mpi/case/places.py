@@ -26,7 +26,7 @@ def read_points(table: Table) -> FloatArray:
 def read_polyline(table: Table) -> FloatArray:
     """`points`, shape (m, k)."""
     points = table.coordinates("points")
-    if points.tolist() == points[:1].tolist() * len(points):
+    if (rows := points.tolist()) == rows[:1] * len(rows):
         raise InputError(
             f"{table.key_of('points')} needs at least two different points, as in [[0, 0], [1, 1]]"
         )

@@ -14,6 +14,7 @@ from qopt_mpi.case.model import LEFT_OUT, Tags
 from qopt_mpi.case.text import BACKSLASHES
 from qopt_mpi.errors import InputError
 from qopt_mpi.formula import Scope, Value
+from qopt_mpi.formula.program import Program, Step
 from qopt_mpi.wording import DECIMAL_COMMA, described, shortened, suggestion
 
 MAX_DEPTH = 10
@@ -29,7 +30,9 @@ def plain_data(item: Any, depth: int = 0) -> Any:
         raise InputError(f"the case is nested too deeply; the limit is {MAX_DEPTH} levels")
     if type(item) is list and _NUMBERS.issuperset(map(type, item)):
         return item.copy()
-    if isinstance(item, Mapping):
+    if type(item) is list:
+        return [plain_data(entry, depth + 1) for entry in item]
+    if type(item) is dict or isinstance(item, Mapping):
         return {str(k): plain_data(v, depth + 1) for k, v in item.items() if v is not None}
     if isinstance(item, np.ndarray) and item.ndim >= 2 and item.dtype.kind in "iuf":
         return np.array(item)
@@ -37,7 +40,7 @@ def plain_data(item: Any, depth: int = 0) -> Any:
         return plain_data(item.tolist(), depth + 1)
     if isinstance(item, np.generic):
         return float(item) if isinstance(item, np.floating) else item.item()
-    if isinstance(item, list | tuple | range):
+    if isinstance(item, (list, tuple, range)):
         return [plain_data(entry, depth + 1) for entry in item]
     return os.fspath(item) if isinstance(item, os.PathLike) else item
 
@@ -183,6 +186,10 @@ class Table:
         if name not in self.data:
             return None
         item = self.data[name]
+        # Thousands of entries may each have a number, which needs no place among the formulas.
+        if type(item) in _NUMBERS and abs(item) < 1e300:
+            program = Program((Step("constant", (), float(item)),), (0,))
+            return Value((), self.key_of(name), item, program)
         item = item.tolist() if isinstance(item, np.ndarray) else item
         return self.scope.value(item, self.key_of(name))
 
@@ -213,7 +220,7 @@ class Table:
             raise InputError(f"{key} has rows of different lengths{advice}") from None
         except OverflowError:
             array = np.array(np.inf)
-        if not np.isfinite(array).all():
+        if np.count_nonzero(np.isfinite(array)) < array.size:
             raise InputError(f"{key} must hold finite numbers")
         array.flags.writeable = False
         return array
@@ -221,6 +228,8 @@ class Table:
     def coordinates(self, name: str, ndim: int = 2) -> FloatArray:
         """Read-only points (m, k) or simplices (m, j, k). A single one needs no outer list."""
         array = self.array(name)
+        if array.ndim == ndim and array.size:
+            return array
         if not array.size:
             return np.zeros((0,) * ndim)
         if array.ndim > ndim:

@@ -1,13 +1,14 @@
 """The table of load types: from an entry of the case to a functional. All collective."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from qopt_mpi.arrays import FloatArray, IntArray
 from qopt_mpi.case import Case, LoadSpec
 from qopt_mpi.driver import sources
-from qopt_mpi.driver.selection import Notes, select_cells, select_faces
+from qopt_mpi.driver.selection import Notes, add_note, select_cells, select_faces
 from qopt_mpi.errors import InputError
 from qopt_mpi.fem.coefficient import centre
 from qopt_mpi.fem.measure import weighted
@@ -120,6 +121,12 @@ def _exact(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load:
 
 def _faces(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load:
     mesh, is_pressure, area = problem.mesh, spec.pressure is not None, 1.0
+    # The top of a shell is a face to the program that meshed it, and cells to us.
+    is_region = [mesh.cell_tags.has(tag) and not mesh.face_tags.has(tag) for tag in spec.on or ()]
+    if mesh.dim == 2 and is_region and all(is_region) and not is_pressure:
+        if case.problem != "plate":
+            add_note(notes, f"{spec.key}.on names cells, so the load is on their area")
+        return _cells(replace(spec, type="volume", region=spec.on), case, problem, notes)
     pieces = face_pieces(mesh, select_faces(mesh, spec, is_pressure, notes))
     if spec.total is not None or mesh.axisymmetric:
         area = global_sum(mesh.comm, measures(mesh, pieces).sum())

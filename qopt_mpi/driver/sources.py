@@ -184,10 +184,18 @@ def _coordinates(mesh: Mesh, pieces: Pieces) -> FloatArray:
     return np.asarray(global_max(mesh.comm, corners))
 
 
+def _constants(value: Value) -> list[float] | None:
+    """Its entries, if they are numbers."""
+    if value.program is None or value.functions:
+        return None
+    steps = [value.program.steps[output] for output in value.program.outputs]
+    return [s.number for s in steps] if all(s.operation == "constant" for s in steps) else None
+
+
 def _formula(spec: LoadSpec) -> Value | None:
     """A value that varies along the entry's lines or surfaces."""
     is_spread = TYPES[spec.type][0] > 1
-    return spec.value if is_spread and spec.value and spec.value.degree != 0 else None
+    return spec.value if is_spread and spec.value and _constants(spec.value) is None else None
 
 
 def _amounts(spec: LoadSpec, given: Sources, size: int) -> FloatArray:
@@ -196,8 +204,8 @@ def _amounts(spec: LoadSpec, given: Sources, size: int) -> FloatArray:
         return given.values
     value = spec.value or spec.total
     assert value is not None
-    if value.degree == 0 and value.program and value.program.constants is not None:
-        return value.program.constants[None].repeat(len(given.corners), axis=0)
+    if (constants := _constants(value)) is not None:
+        return np.array([constants]).repeat(len(given.corners), axis=0)
     if _formula(spec):
         return np.ones((len(given.corners), size))
     return value(given.corners[:, 0].T).reshape(size, -1).T

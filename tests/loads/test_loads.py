@@ -70,3 +70,10 @@ def test_a_callable_that_raises_in_one_corner_stops_all_ranks():
 
     with pytest.raises(qopt_mpi.InputError, match=r"load\[0\].value.*KeyError.*corner"):
         qopt_mpi.solve(poisson(load=[{"type": "volume", "value": load}]))
+
+
+def test_a_face_load_on_the_cells_of_a_shell():
+    mesh = distorted(COMM, 2, 2)
+    found = report_on(mesh, load=[{"type": "face", "on": "left", "value": 4}])
+    assert found["total_load"] == pytest.approx(2)
+    assert "on their area" in found["notes"][0]

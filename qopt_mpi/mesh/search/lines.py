@@ -5,21 +5,19 @@ shares each stretch between those who claim it, so lengths add up whatever round
 """
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
 
 from qopt_mpi.arrays import FloatArray, IntArray, expand_ranges
+from qopt_mpi.jit.compiler import compiled
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.search.boxtree import candidates
 from qopt_mpi.mesh.search.clipping import clip_interval
 from qopt_mpi.mesh.search.pieces import Pieces, into_cell
-from qopt_mpi.mesh.search.points import Key, barycentric, key_of, onto_rim, outside
-from qopt_mpi.parallel import exchange, slab, slab_owners
-from pathlib import Path
-from qopt_mpi.jit.compiler import compiled
-from qopt_mpi.mesh.search.points import ROUNDING, TIGHT
-from qopt_mpi.parallel import global_sum
+from qopt_mpi.mesh.search.points import ROUNDING, TIGHT, Key, barycentric, key_of, onto_rim, outside
+from qopt_mpi.parallel import exchange, global_sum, slab, slab_owners
 
 # Values of t that are closer than this are one.
 _RESOLUTION = 1e-14
