@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from mpi4py import MPI
 
@@ -34,5 +34,5 @@ def on_root(comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Run `task` on rank 0, and give its small result or its error to all. Collective."""
     with together(comm):
         result = task() if comm.rank == 0 else None
-    shared: T = comm.bcast(result)
-    return shared
+    # Even one rank would pickle the result, which takes long for a case of many entries.
+    return cast(T, comm.bcast(result) if comm.size > 1 else result)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from petsc4py import PETSc
+from scipy import sparse
 from support.cases import COMM
 
 from qopt_mpi.errors import InputError, SolverError
@@ -11,11 +12,10 @@ from qopt_mpi.solvers.failures import check_factorisation, check_range
 from qopt_mpi.solvers.options import defaults
 
 
-def factorised(scope, diagonal, **options):
-    matrix = scope.keep(PETSc.Mat().createAIJ(20_000, nnz=1, comm=PETSc.COMM_SELF))
-    vector = scope.keep(matrix.createVecLeft())
-    vector.set(diagonal)
-    matrix.setDiagonal(vector)
+def factorised(scope, scale, **options):
+    rows = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (20_000, 20_000), "csr")
+    parts = rows.indptr, rows.indices, scale * rows.data
+    matrix = scope.keep(PETSc.Mat().createAIJ(rows.shape, csr=parts, comm=PETSc.COMM_SELF))
     ksp = scope.keep(PETSc.KSP().create(PETSc.COMM_SELF))
     ksp.setOperators(matrix)
     with defaults({"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", **options}):
