@@ -30,7 +30,6 @@ PENDING: dict[str, Callable[[Case], object]] = {
     "[adapt]": lambda c: c.adapt,
     "adapt.goal": lambda c: c.adapt and c.adapt.goal != "energy",
     "[sweep]": lambda c: c.sweep,
-    "output.estimate": lambda c: c.origin.data.get("output", {}).get("estimate"),
     "output.bound": lambda c: c.output.bound,
     "output.quantity": lambda c: c.output.quantity,
     "output.lines": lambda c: c.output.lines,

@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from qopt_mpi.analysis.errors import Accuracy
+from qopt_mpi.arrays import FloatArray
 from qopt_mpi.case import Case
+from qopt_mpi.driver.estimate import estimate
 from qopt_mpi.driver.loads import exact_derivatives
 from qopt_mpi.driver.probes import sample
 from qopt_mpi.driver.reactions import reactions_report
@@ -28,11 +30,15 @@ def make_report(solution: Solution, notes: Sequence[str], best: bool = False) ->
             **reactions_report(solution),
             "probes": _probes(solution),
         }
+        if solution.case.output.estimate:
+            report["error_estimate"] = estimate(solution).report()
         if where := where_report(solution.case, solution.mesh):
             report["where"] = where
         if solution.case.exact is not None:
             report["errors"] = _errors(solution, best)
-    return report | {"notes": [*dict.fromkeys([*notes, *load.notes, *fallback_notes(comm)])]}
+    coarse = estimate(solution).notes() if solution.case.output.estimate else []
+    notes = [*notes, *load.notes, *coarse, *fallback_notes(comm)]
+    return report | {"notes": [*dict.fromkeys(notes)]}
 
 
 def write_solution(solution: Solution, report: dict[str, Any]) -> None:
@@ -51,7 +57,7 @@ def write_solution(solution: Solution, report: dict[str, Any]) -> None:
             mesh,
             degree=case.output.degree or outputs.degree,
             point_fields={n: f.evaluate for n, f in fields.items()} | dict(outputs.points),
-            cell_fields=outputs.cells,
+            cell_fields={**outputs.cells, **_indicators(solution)},
             stored=fields,
             materials={n: v.by_cell[mesh.owned] for n, v in material.items() if v.is_scalar},
             case=case.resolved(),
@@ -75,6 +81,10 @@ def describe(case: Case, problem: Problem) -> dict[str, Any]:
         "dofs": problem.space.global_size,
         "mesh": problem.mesh.describe(),
     }
+
+
+def _indicators(solution: Solution) -> dict[str, FloatArray]:
+    return {"indicator": estimate(solution).squares ** 0.5} if solution.case.output.estimate else {}
 
 
 def _probes(solution: Solution) -> list[dict[str, Any]]:

@@ -12,7 +12,7 @@ from qopt_mpi.parallel import global_max, global_sum
 from qopt_mpi.parallel.memory import peak_bytes
 
 _LOG = logging.getLogger(__name__)
-_PHASES = ("mesh", "assembly", "load", "solve", "output")
+_PHASES = ("mesh", "assembly", "load", "solve", "estimate", "output")
 
 A = TypeVar("A")
 R = TypeVar("R")

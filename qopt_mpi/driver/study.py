@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from qopt_mpi.case import Case, with_overrides
+from qopt_mpi.driver.estimate import estimate
 from qopt_mpi.driver.limits import check_size
 from qopt_mpi.driver.report import make_report
 from qopt_mpi.driver.run import CaseLike, as_case, open_mesh
@@ -23,6 +24,9 @@ from qopt_mpi.parallel.communicator import private
 
 Report = dict[str, Any]
 _MOST_LEVELS = 40
+# The name of each rate, and where a level's report has its error.
+_ERRORS = [(name, "errors", name) for name in ("energy", "l2", "best")]
+_ERRORS += [("estimate", "error_estimate", "energy")]
 
 
 def study(
@@ -80,16 +84,22 @@ def _solve_levels(comm: MPI.Comm, case: Case, levels: int) -> Iterator[Report]:
     for level in range(levels):
         with watch.phase("mesh"):
             mesh = source.build(case.mesh.refine + level, case)
-        yield (make_report(solve_once(case, mesh, watch), source.notes, best=True) | watch.report())
+        solution = solve_once(case, mesh, watch)
+        report = make_report(solution, source.notes, best=True)
+        if case.output.estimate and level < levels - 1:
+            # All but the last mesh are meant to be coarse.
+            report["notes"] = [n for n in report["notes"] if n not in estimate(solution).notes()]
+        del solution
+        yield report | watch.report()
         watch = Stopwatch(comm)
 
 
 def _rates(series: Sequence[Report]) -> dict[str, float | None]:
     """Orders in h: of each error from the last two levels, and of the work from three."""
     rates = {}
-    for name in ("energy", "l2", "best"):
-        if name in series[-1].get("errors", {}):
-            errors = [level["errors"][name] for level in series[-2:]]
+    for name, entry, key in _ERRORS:
+        if key in series[-1].get(entry, {}):
+            errors = [level[entry][key] for level in series[-2:]]
             rates[name] = (
                 log2(errors[0] / errors[1]) if len(errors) > 1 and min(errors) > 0 else None
             )

@@ -15,7 +15,8 @@ SINE = ["--set", "exact.value=sin(pi*x)*sin(pi*y)", "--set", 'load=[{type="exact
 def test_solve_reports_and_writes(shell):
     report = shell.report("case.toml", "--set", "output.probes=[[0.5, 0.5]]")
     assert (report["ranks"], report["dofs"], report["mesh"]["cells"]) == (COMM.size, 96, 32)
-    assert set(report["seconds"]) == {"mesh", "assembly", "load", "solve", "output", "total"}
+    phases = {"mesh", "assembly", "load", "solve", "estimate", "output"}
+    assert set(report["seconds"]) == {*phases, "total"}
     assert report["peak_memory_mb"]["sum"] >= report["peak_memory_mb"]["max"] > 10
     stored = qopt_mpi.open_result("case.vtkhdf")
     assert stored.report["work"] == report["work"]

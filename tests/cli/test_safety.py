@@ -129,5 +129,5 @@ def test_the_doctor_and_the_report_tell_of_a_failing_compiler(shell, monkeypatch
         1,
     )
     monkeypatch.setattr("qopt_mpi.jit.compiler.WORTHWHILE_UNKNOWNS", 0)
-    (note,) = shell.report("case.toml")["notes"]
+    (note,) = shell.report("case.toml", "--set", "output.estimate=false")["notes"]
     assert "false failed" in note
