@@ -12,9 +12,10 @@ from qopt_mpi.solvers.failures import check_factorisation, check_range
 from qopt_mpi.solvers.options import defaults
 
 
-def factorised(scope, scale, **options):
+def factorised(scope, first_row, **options):
     rows = sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (20_000, 20_000), "csr")
-    parts = rows.indptr, rows.indices, scale * rows.data
+    rows.data[:2] *= first_row
+    parts = rows.indptr, rows.indices, rows.data
     matrix = scope.keep(PETSc.Mat().createAIJ(rows.shape, csr=parts, comm=PETSc.COMM_SELF))
     ksp = scope.keep(PETSc.KSP().create(PETSc.COMM_SELF))
     ksp.setOperators(matrix)
