@@ -26,7 +26,12 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII)
 # Whole numbers with their thousands set off by a mark.
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"(?<=\d)[ '’\xa0\u2009\u202f](?=\d{3}(?!\d))")
-_SPELLING = str.maketrans("−–EdD", "--eee")
+_SPELLING = str.maketrans("−–EdD－．０１２３４５６７８９", "--eee-.0123456789")
+# What labels a spreadsheet's row of sums.
+_SUMS = {
+    *("total", "totals", "subtotal", "grand total", "sum", "mean", "average"),
+    *("summe", "gesamt", "somme", "suma", "totale", "totaal", "итого", "合計", "合计"),
+}
 _OTHER = {".": ",", ",": "."}
 
 
@@ -76,7 +81,7 @@ def read_csv(path: Path, corners: int, dim: int, size: int) -> Sources:
     return Sources(
         table[:, : len(places)].reshape(len(table), corners, -1),
         table[:, len(places) :] if len(wanted) > len(places) else None,
-        tuple(f"{path.name}: skipped line {line}{more}, without numbers" for line in skipped[:1]),
+        tuple(f"{path.name}: skipped line {line}{more} (text or sums)" for line in skipped[:1]),
     )
 
 
@@ -155,6 +160,7 @@ def _plain_table(body: str, header: _Header, columns: list[int]) -> FloatArray |
                 delimiter=delimiter.strip(" ") or None,
                 converters=ignored or None,
                 comments=None,
+                encoding=None,
                 ndmin=2,
             )
     except (ValueError, Warning):
@@ -165,6 +171,12 @@ def _plain_table(body: str, header: _Header, columns: list[int]) -> FloatArray |
     size = np.abs(table)
     is_clear = (size % 1 > 0) & ((size < 1) | (size >= 1000) | (size != size.round(3)))
     return table if _is_usual(mark, delimiter) or is_clear.any() else None
+
+
+def _other_field(field: str) -> float:
+    if field.strip(" :").lower() in _SUMS:
+        raise ValueError(field)
+    return 0.0
 
 
 def _is_usual(mark: str, delimiter: str) -> bool:
@@ -183,7 +195,8 @@ def _any_table(body: str, header: _Header, columns: list[int], skipped: list[int
             continue
         fields = [row[column].strip() if column < len(row) else "" for column in columns]
         found = [_number(field, decimal, grouping) for field in fields]
-        if all(number is None for number in found) and not re.match(r"[-+−.]?\d", fields[0]):
+        is_text = all(each is None for each in found) and not re.match(r"[-+−.]?\d", fields[0])
+        if is_text or any(field.strip(" :").lower() in _SUMS for field in row):
             skipped.append(line)
             continue
         if "".join(row[width:]).strip() or (header.delimiter == " " and len(row) < width):

@@ -5,6 +5,8 @@ from qopt_mpi.case.problems import HIGHEST_DEGREE, PROBLEMS, ProblemKeys
 from qopt_mpi.case.table import Table
 from qopt_mpi.errors import InputError
 
+MAX_PENALTY = 1e15
+
 
 def read_method(table: Table, problem: ProblemKeys) -> MethodSpec:
     """Check [method] against the problem."""
@@ -42,6 +44,11 @@ def _penalty(table: Table, problem: str, degree: int) -> float | None:
         raise InputError(f'{error} (the penalty is a number or "auto")') from None
     if penalty < 0:
         raise table.wrong("penalty", 'positive or "auto"')
+    if penalty > MAX_PENALTY:
+        advice = '; rounding would hide the material. The limit is variant = "continuous"'
+        raise table.wrong(
+            "penalty", f"at most {MAX_PENALTY:g}", advice if problem != "plate" else ""
+        )
     if penalty == 0 and not (problem == "elasticity" and degree >= 2):
         reason = (
             "Korn's inequality fails for Crouzeix-Raviart elements of degree 1 without it"

@@ -50,6 +50,8 @@ def test_segments_with_vectors(read, header):
 
 def test_a_skipped_row_gets_a_note(read):
     assert "line 4" in read(PLAIN + "NA,NA,NA\n").notes[0]
+    corners, _, notes = read("name,x,y\na,1,2\nb,3,4\nTotal,4,6\n")
+    assert (len(corners), "line 4" in notes[0]) == (2, True)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +65,6 @@ def test_a_skipped_row_gets_a_note(read):
         ("x,y,value\n0,5,0,5,1\n", "line 2 has 5 columns.*semicolons"),
         (PLAIN + "1,,3\n", "line 4, column y: it is empty"),
         (PLAIN + "1,2\n", "line 4, column value: it is empty"),
-        (PLAIN + "Total,,3\n", 'line 4, column x: "Total"'),
         (PLAIN + "#N/A,1,3\n", 'line 4, column x: "#N/A"'),
         (PLAIN + "1,2,nan\n", "not a finite number"),
         (PLAIN + "1,2,1e999\n", "not a finite number"),

@@ -247,6 +247,7 @@ POISSON = [
     ("method.smoother=hct", "does not have it"),
     ("method={degree=2, smoother='cell-moments'}", "needs degree 1"),
     ("method.penalty=0", "singular"),
+    ("method.penalty=1e300", "at most"),
     ("method.penalty=-1", "positive"),
     ("method.penalty=atuo", '"auto"'),
     ("method.penalty=2,5", "decimal comma"),

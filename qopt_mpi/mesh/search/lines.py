@@ -87,7 +87,8 @@ def _cut_alone(
     for rows, cells in candidates(mesh, ends):
         count, shape = len(rows), (2, mesh.dim + 1)
         work = np.empty((count, *shape)), np.empty((2 * count, 2)), np.empty(5 * count, np.int64)
-        results = np.empty(2 * count, np.int64), np.empty((2 * count, *shape)), np.empty(2 * count)
+        results: list[np.ndarray] = [np.empty(2 * count, np.int64), np.empty((2 * count, *shape))]
+        results.append(np.empty(2 * count))
         found = library.cut(count, rows, cells, ends, *geometry, *work, status, 2 * count, *results)
         pair, inside, share = (each[:found] for each in results)
         origin = order[rows[pair]]
