@@ -150,7 +150,7 @@ def _plain_table(body: str, header: _Header, columns: list[int]) -> FloatArray |
         return None
     # With all columns read, numpy refuses rows of another length.
     ignored: dict[int | str, Any] = {
-        column: len for column in range(len(header.names)) if column not in columns
+        column: _other_field for column in range(len(header.names)) if column not in columns
     }
     try:
         with warnings.catch_warnings():

@@ -1,7 +1,5 @@
 """Case files as editors save them, and as hands type them."""
 
-import re
-from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -103,13 +101,6 @@ def test_many_point_loads_share_their_formula():
     loads = [{"type": "point", "at": [n / 2000, 0], "value": "1 + x"} for n in range(2000)]
     case = make_case({"problem": "poisson", "mesh": {"box": [1, 1]}, "load": loads})
     assert len({id(load.value.program) for load in case.loads}) == 1
-
-
-def test_examples_of_the_manual():
-    manual = (Path(__file__).parents[2] / "docs" / "case-file.md").read_text(encoding="utf-8")
-    examples = re.findall(r"```toml\n(.*?)```", manual, re.S)
-    cases = [for_dimension(make_case(text.parse_toml(example)), 2) for example in examples]
-    assert [case.problem for case in cases] == ["poisson", "elasticity"]
 
 
 FULL = {

@@ -25,7 +25,7 @@ _FLAT = 1e-6
 # No bulge exceeds this share of the mesh's size, or this multiple of its neighbour's.
 _LARGEST, _ALIKE = 0.03, 6
 # In each dimension, the bulge in terms of the least a θ, and of the largest a times the largest θ.
-_BULGE = {2: (0.5, 0.1), 3: (0.0, 1.25)}
+_BULGE = {2: (0.5, 0.1), 3: (0.0, 1.5)}
 
 
 class Feet(NamedTuple):
@@ -132,8 +132,10 @@ def bulge(mesh: Mesh, feet: Feet, outwards: bool = True) -> FloatArray:
 
     own, neighbour = over(feet.points, feet.normals)
     # A straight side that ends in a fillet has gentle creases too, but a much smaller neighbour.
-    other = over(*np.hsplit(neighbour, 2))[0]
-    return np.asarray(np.minimum(np.minimum(own, _ALIKE * other), _LARGEST * size))
+    other = over(*np.hsplit(np.nan_to_num(neighbour, posinf=0.0), 2))[0]
+    # On a surface, a face may by chance be nearly in one plane with all of its neighbours.
+    height = own.clip(other * (mesh.dim == 3), _ALIKE * other)
+    return np.asarray(np.minimum(height, _LARGEST * size))
 
 
 def _creases(mesh: Mesh, convex: bool) -> tuple[FloatArray, ...]:
