@@ -8,15 +8,17 @@ from typing import Any
 
 from mpi4py import MPI
 
-from qopt_mpi.case import Case, MeshSpec
+from qopt_mpi.case import Case, MeshSpec, ShapeSpec
 from qopt_mpi.driver.limits import check_size
 from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.box import box_mesh
+from qopt_mpi.mesh.curved import kinks, lag_notes, with_shapes
 from qopt_mpi.mesh.distribute import distribute
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.placement import revolved, scaled
 from qopt_mpi.mesh.readers import read_mesh
 from qopt_mpi.mesh.refine import refine
+from qopt_mpi.mesh.shapes import Shape
 from qopt_mpi.mesh.store.mesh_file import is_stored_mesh, read_stored_mesh, stored_size
 from qopt_mpi.parallel import on_root
 
@@ -25,6 +27,14 @@ _SECTION = (
     "`axisymmetric = true` in [mesh]"
 )
 _AS_PLANE = f"{_SECTION}. It was solved as a plane body"
+_POLYGON = (
+    "the boundary near {place} seems to stand for a curve, but is solved as flat faces, which meet "
+    "at up to {angle:.2g}°. A higher degree or a finer mesh then resolves those corners, and "
+    "stresses and fluxes there get worse. Give its formula in [[mesh.shape]], or mesh to second "
+    "order (gmsh -order 2)"
+)
+# At degree 2 or after one refinement, corners of fewer degrees than this hardly show.
+_SMALL_ANGLE = 10.0
 
 
 @dataclass
@@ -44,6 +54,7 @@ class MeshSource:
     notes: tuple[str, ...] = ()
     for_case: bool = True
     _latest: tuple[int, Mesh] | None = None
+    _kinks: tuple[float, str] = (0.0, "")
 
     @classmethod
     def open(cls, comm: MPI.Comm, spec: MeshSpec, for_case: bool = True) -> "MeshSource":
@@ -76,13 +87,17 @@ class MeshSource:
         """The mesh, if it and a solve of `case` fit. Successive calls must not get coarser."""
         spec = self.spec
         check_size(self.comm, case, self.dim, self.count(refinements))
-        if spec.box is not None:
+        if spec.box is not None and not spec.shapes:
             # Refining a box gives the finer box.
             return self._box([n << refinements for n in spec.box])
-        level, mesh = self._latest or (0, self._stored())
+        level, mesh = self._latest or (0, self._box(spec.box) if spec.box else self._stored())
         for _ in range(level, refinements):
             mesh = refine(mesh)
         self._latest = refinements, mesh
+        self._note(*lag_notes(mesh))
+        angle, place = self._kinks
+        if case is not None and _feels_corners(case, refinements, angle):
+            self._note(_POLYGON.format(place=place, angle=angle))
         return mesh
 
     def preview(self, refinements: int, most: int) -> Mesh | None:
@@ -113,7 +128,29 @@ class MeshSource:
         """The unrefined mesh with what the keys say of it."""
         if mesh.axisymmetric and not self.spec.axisymmetric:
             self._note(_AS_PLANE if self.for_case else _SECTION)
-        return revolved(mesh, self.spec.axisymmetric) if self.for_case else mesh
+        if self.for_case:
+            mesh = revolved(mesh, self.spec.axisymmetric)
+        if self.spec.shapes:
+            mesh, notes = with_shapes(mesh, [self._shape(mesh, each) for each in self.spec.shapes])
+            self._note(*notes)
+        if self.for_case and self.spec.box is None:
+            self._kinks = kinks(mesh)
+        return mesh
+
+    def _shape(self, mesh: Mesh, spec: ShapeSpec) -> Shape:
+        tags = mesh.face_tags
+        on = tuple(tag for tag in spec.on if str(tag).lower() != "all" or tags.has(tag))
+        if absent := [tag for tag in on if not tags.has(tag)]:
+            raise tags.refusal(absent[0], "face", f"{spec.key}.on")
+        return Shape(spec.key, on, len(on) < len(spec.on), spec.level, spec.parameters)
 
     def _note(self, *notes: str) -> None:
         self.notes = tuple(dict.fromkeys([*self.notes, *notes]))
+
+
+def _feels_corners(case: Case, refinements: int, angle: float) -> bool:
+    """Whether a case resolves the corners between faces that meet at this angle."""
+    resolution = case.method.degree << refinements
+    if case.adapt is not None or resolution > 2:
+        return angle > 0
+    return resolution == 2 and angle > _SMALL_ANGLE

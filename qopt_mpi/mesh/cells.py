@@ -32,6 +32,7 @@ class Cells:
         edge_labels: Likewise for its edges, in the order of `edge_vertices`.
         offsets: From the nodes of degree 2 to their places in the true, curved body; shape
             (n, nodes, dim). They vanish at the vertices, unless that would fold a cell.
+        lagging: In children that are yet to be snapped, whether the parent had such a vertex.
         added: In 2D, whether refinement made a vertex; shape (n, 3).
         marks: How bisection goes on in the cell; int16, shape (n,).
     """
@@ -44,6 +45,7 @@ class Cells:
     point_labels: IntArray | None = None
     edge_labels: IntArray | None = None
     offsets: FloatArray | None = None
+    lagging: BoolArray | None = None
     added: BoolArray | None = None
     marks: IntArray | None = None
 

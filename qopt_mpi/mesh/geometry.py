@@ -1,11 +1,23 @@
 """Measures and barycentric gradients of affine simplices. Rank-local."""
 
-from itertools import combinations
+from itertools import combinations, product
 from math import factorial
 
 import numpy as np
 
 from qopt_mpi.arrays import FloatArray, chunks, zeros
+
+
+def cofactors(matrices: FloatArray) -> FloatArray:
+    """det(A) A⁻ᵀ for matrices (dim, dim, ...)."""
+    dim, found = len(matrices), np.ones_like(matrices)
+    for i, j in product(range(dim), repeat=2):
+        if dim == 2:
+            found[i, j] = (-1) ** (i + j) * matrices[1 - i, 1 - j]
+        elif dim == 3:
+            found[i, j] = matrices[i - 2, j - 2] * matrices[i - 1, j - 1]
+            found[i, j] -= matrices[i - 2, j - 1] * matrices[i - 1, j - 2]
+    return found
 
 
 def gradients_and_volumes(corners: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -15,15 +27,10 @@ def gradients_and_volumes(corners: FloatArray) -> tuple[FloatArray, FloatArray]:
     for part in chunks(count, dim * dim):
         points = np.ascontiguousarray(corners[part].transpose(1, 2, 0))
         edges = points[1:] - points[0]
-        if dim == 1:
-            cofactors = np.ones_like(edges)
-        elif dim == 2:
-            cofactors = edges[::-1, ::-1] * np.array([[1, -1], [-1, 1]])[..., None]
-        else:
-            cofactors = np.array([np.cross(edges[i - 2], edges[i - 1], axis=0) for i in range(3)])
-        determinant = (edges[0] * cofactors[0]).sum(axis=0)
+        minors = cofactors(edges)
+        determinant = (edges[0] * minors[0]).sum(axis=0)
         with np.errstate(all="ignore"):  # Flat cells are refused by name afterwards.
-            gradients[1:, :, part] = cofactors / determinant
+            gradients[1:, :, part] = minors / determinant
             gradients[0, :, part] = -gradients[1:, :, part].sum(axis=0)
         volumes[part] = np.abs(determinant) / factorial(dim)
     return gradients.transpose(2, 0, 1), volumes

@@ -15,7 +15,7 @@ from qopt_mpi.mesh.cells import Cells
 from qopt_mpi.mesh.geometry import format_point
 from qopt_mpi.mesh.readers import Group, RawMesh
 from qopt_mpi.mesh.tags import NO_TAGS, Tags, incidence, pairs
-from qopt_mpi.mesh.topology import edge_vertices
+from qopt_mpi.mesh.topology import edge_vertices, node_ends
 from qopt_mpi.reference import face_vertices
 
 
@@ -50,9 +50,28 @@ def labelled_cells(raw: RawMesh) -> tuple[Cells, dict[str, Tags], list[str]]:
         np.zeros(vertices.shape, np.int32) if face_labels is None else face_labels,
         by_point[vertices] if raw.point_groups else None,
         edge_labels,
+        _offsets(raw, vertices),
     )
     kinds = {"cell": cell_tags, "face": face_tags, "edge": edge_tags, "point": point_tags}
     return cells, {f"{kind}_tags": tags for kind, tags in kinds.items()}, notes
+
+
+def _offsets(raw: RawMesh, vertices: IntArray) -> FloatArray | None:
+    """The column of that name, from the second-order nodes."""
+    dim, count = raw.points.shape[1], len(raw.points)
+    if raw.middles is None or dim == 1:
+        return None
+    edges, middles = np.sort(raw.middles[0], axis=1).astype(np.int64), raw.middles[1]
+    marked = np.zeros(count, bool)
+    marked[edges] = True
+    places, rows = among(vertices, node_ends(dim), marked)
+    keys, wanted = edges @ [count, 1], rows @ [count, 1]
+    order = np.argsort(keys)
+    found = order.take(np.searchsorted(keys[order], wanted), mode="clip")
+    bent = keys[found] == wanted
+    offsets = np.zeros((len(vertices), len(node_ends(dim)), dim))
+    offsets.reshape(-1, dim)[places[bent]] = (middles - raw.points[edges].mean(axis=1))[found[bent]]
+    return offsets
 
 
 def among(vertices: IntArray, local: IntArray, marked: BoolArray) -> tuple[IntArray, IntArray]:

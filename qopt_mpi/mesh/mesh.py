@@ -14,14 +14,17 @@ from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.cells import Cells
 from qopt_mpi.mesh.geometry import face_diameters, format_point, gradients_and_volumes, quality
 from qopt_mpi.mesh.ghosts import add_ghosts
+from qopt_mpi.mesh.shapes import Shape, side_shapes
 from qopt_mpi.mesh.tags import NO_TAGS, Tags
 from qopt_mpi.mesh.topology import edge_vertices, match_sides, topology_kernel
 from qopt_mpi.parallel import global_max, global_min, global_sum, together
+from qopt_mpi.reference import lagrange
 
 Selection = IntArray | slice
 
 # Below this quality a cell's volume is rounding error.
 _FLAT = 1e-13
+_IN_PLANE = 1e-4
 
 
 def take(values: NDArray[Any], cells: Selection, axis: int = 0) -> NDArray[Any]:
@@ -48,7 +51,11 @@ class Mesh:
         boundary: Whether a face is on the boundary of the domain, same shape.
         gradients: ∇λ_i, shape (n_local, dim + 1, dim).
         volumes: |K|.
-        diameters: h_F, shape (n_local, dim + 1). In 1D it is the shorter neighbour's length.
+        face_diameters: h_F, shape (n_local, dim + 1). In 1D it is the shorter neighbour's length.
+        shapes: The surfaces that tagged faces stand for, where formulas give them.
+        side_shapes: Each side's place in `shapes`, or -1; shape (n_local, dim + 1).
+        curved: The outer, tagged and interface sides that stand for a known curved surface, same
+            shape. `curved.to_shape` finds its points.
     """
 
     def __init__(
@@ -60,10 +67,12 @@ class Mesh:
         *,
         edge_tags: Tags = NO_TAGS,
         point_tags: Tags = NO_TAGS,
+        shapes: tuple[Shape, ...] = (),
         axisymmetric: bool = False,
     ) -> None:
         self.comm, self.cell_tags, self.face_tags = comm, cell_tags, face_tags
         self.edge_tags, self.point_tags, self.axisymmetric = edge_tags, point_tags, axisymmetric
+        self.shapes = shapes
         self.dim: int = owned.corners.shape[2]
         self.cells, self.halo = add_ghosts(comm, owned)
         self.ids = self.cells.ids
@@ -88,6 +97,33 @@ class Mesh:
         if self.dim == 1:
             shorter = np.minimum(self.face_diameters, self.across(self.volumes))
             self.face_diameters = self.halo.extend(shorter)
+        self._find_curves()
+
+    def _find_curves(self) -> None:
+        self.curved: BoolArray = np.zeros(self.boundary.shape, bool)
+        self.side_shapes: IntArray = np.broadcast_to(np.int32(-1), self.boundary.shape)
+        if self.shapes:
+            labels = self.cells.face_labels
+            self.side_shapes = side_shapes(self.shapes, self.face_tags, labels, self.boundary)
+            self.curved = self.side_shapes >= 0
+        if self.cells.offsets is not None:
+            walls = self.walls() & ~self.curved
+            for face, nodes in enumerate(lagrange(self.dim, 2).face_nodes):
+                cells = np.flatnonzero(walls[:, face])
+                offsets = self.cells.offsets[cells[:, None], nodes]
+                heights = np.einsum("nkd,dn->nk", offsets, self.normals(cells, face))
+                bulges = np.abs(heights).max(axis=1)
+                # A flat face with a curved edge has offsets too, but in its plane.
+                least = _IN_PLANE * np.abs(offsets).max(axis=(1, 2))
+                self.curved[cells, face] = bulges > least + _FLAT * self.face_diameters[cells, face]
+
+    def walls(self) -> BoolArray:
+        """The sides that are outer, tagged or between regions; (n_local, dim + 1). Collective."""
+        labels = self.cells.labels
+        found = (
+            self.boundary | (self.cells.face_labels > 0) | (labels[:, None] != self.across(labels))
+        )
+        return self.halo.update(found)
 
     def like(self, owned: Cells) -> "Mesh":
         """A mesh of other cells, with the tags and all else of this one. Collective."""
@@ -98,13 +134,20 @@ class Mesh:
             self.face_tags,
             edge_tags=self.edge_tags,
             point_tags=self.point_tags,
+            shapes=self.shapes,
             axisymmetric=self.axisymmetric,
         )
 
-    def moved(self, corners: FloatArray, offsets: FloatArray | None) -> "Mesh":
+    def moved(
+        self,
+        corners: FloatArray,
+        offsets: FloatArray | None,
+        shapes: tuple[Shape, ...] | None = None,
+    ) -> "Mesh":
         """The same cells with other coordinates, given for all local cells. Collective."""
         mesh = copy(self)
-        mesh.cells = replace(self.cells, corners=corners, offsets=offsets)
+        mesh.cells = replace(self.cells, corners=corners, offsets=offsets, lagging=None)
+        mesh.shapes = self.shapes if shapes is None else shapes
         vars(mesh).pop("areas", None)
         mesh._measure()
         return mesh
@@ -202,6 +245,10 @@ class Mesh:
             "cell_tags": count(self.cell_tags, self.cells.labels[owned]),
             "face_tags": count(self.face_tags, self.cells.face_labels[owned][self.first_sides()]),
         }
+        if self.cells.offsets is not None:
+            found["curved_faces"] = global_sum(
+                comm, (self.curved[owned] & self.first_sides()).sum()
+            )
         if self.cells.edge_labels is not None:
             local = edge_vertices(self.dim)
             found["edge_tags"] = shared(self.edge_tags, self.cells.edge_labels, local)

@@ -1,6 +1,7 @@
 """Scaling a mesh, and taking it as the section of a body of revolution. All collective."""
 
 from copy import copy
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +20,11 @@ def scaled(mesh: Mesh, factor: float) -> Mesh:
         return mesh
     offsets = mesh.cells.offsets
     with np.errstate(over="ignore"):
-        return mesh.moved(factor * mesh.corners, None if offsets is None else factor * offsets)
+        return mesh.moved(
+            factor * mesh.corners,
+            None if offsets is None else factor * offsets,
+            tuple(replace(shape, scale=factor * shape.scale) for shape in mesh.shapes),
+        )
 
 
 def revolved(mesh: Mesh, axisymmetric: bool) -> Mesh:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from qopt_mpi.arrays import IntArray, compact, row_keys
 from qopt_mpi.jit.compiler import Compiled, compiled
-from qopt_mpi.reference import face_vertices
+from qopt_mpi.reference import face_vertices, lattice
 
 
 def topology_kernel(comm: MPI.Comm, sides: int, dim: int, n_local: int) -> Compiled | None:
@@ -22,6 +22,12 @@ def topology_kernel(comm: MPI.Comm, sides: int, dim: int, n_local: int) -> Compi
 def edge_vertices(dim: int) -> IntArray:
     """The ends of each edge of a cell, in lexicographic order; shape (n_edges, 2)."""
     return np.array(list(combinations(range(dim + 1), 2)))
+
+
+@cache
+def node_ends(dim: int) -> IntArray:
+    """The two vertices whose mean each node of degree 2 is; the same twice for a vertex."""
+    return np.array([np.repeat(np.arange(dim + 1), index) for index in lattice(dim, 2)])
 
 
 def face_rows(vertices: IntArray) -> IntArray:

@@ -20,6 +20,7 @@ from qopt_mpi.mesh.partition import is_balanced, rcb_partition
 from qopt_mpi.mesh.refine.children import Lineage, distinct
 from qopt_mpi.mesh.refine.forest import PATH, ROOT, STATE, TIMES, Forest, positions
 from qopt_mpi.mesh.refine.marks import ORDERS, depths, descend, first_marks, order_codes, ranks
+from qopt_mpi.mesh.refine.snap import snap
 from qopt_mpi.parallel import exchange, global_max
 
 # No cell gets smaller than this share of its coordinates, which leaves its shape four digits.
@@ -45,11 +46,10 @@ class Refinement:
 
     @cached_property
     def mesh(self) -> Mesh:
-        """The refined mesh. Collective, the first time."""
-        comm, cells = self.coarse.comm, self.cells
-        return self.coarse.like(
-            cells if self.targets is None else cells.send(comm, self.targets)[1]
-        )
+        """The refined mesh, with its new vertices on their shapes. Collective, the first time."""
+        comm, targets = self.coarse.comm, self.targets
+        cells = self.cells if targets is None else self.cells.send(comm, targets)[1]
+        return snap(self.coarse.like(cells))
 
     def send(self, rows: NDArray[Any]) -> NDArray[Any]:
         """From a row for each of `cells` to one for each owned cell of `mesh`. Collective."""

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qopt_mpi.arrays import FloatArray, IntArray, compact
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact
 from qopt_mpi.mesh.cells import Cells
 from qopt_mpi.mesh.topology import edge_vertices
-from qopt_mpi.reference import face_vertices
+from qopt_mpi.reference import face_vertices, lagrange
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,27 @@ class Lineage:
             self._inherited(coarse.face_labels, face_vertices(dim)),
             self._optional(coarse.point_labels, points),
             self._optional(coarse.edge_labels, edge_vertices(dim)),
+            *self._curves(coarse.offsets),
             added=added,
         )
+
+    def _curves(self, offsets: FloatArray | None) -> tuple[FloatArray | None, BoolArray | None]:
+        """The parents' offsets at the children's nodes, and whether a parent's vertex has one."""
+        if offsets is None:
+            return None, None
+        basis = lagrange(offsets.shape[2], 2)
+        bent = np.flatnonzero(offsets.any(axis=(1, 2))[self.parents])
+        found, lagging = (
+            np.zeros((len(self.parents), *offsets.shape[1:])),
+            np.zeros(len(self.parents), bool),
+        )
+        kinds, examples = distinct(self.kinds[bent])
+        tables = basis.values(basis.nodes @ self.corners[self.kinds[bent[examples]]])
+        for part in chunks(len(bent), basis.size**2):
+            rows = offsets[self.parents[bent[part]]]
+            found[bent[part]] = tables[kinds[part]] @ rows
+            lagging[bent[part]] = rows[:, basis.vertex_nodes].any(axis=(1, 2))
+        return found, lagging
 
     def _optional(self, labels: IntArray | None, local: IntArray) -> IntArray | None:
         return None if labels is None else self._inherited(labels, local)

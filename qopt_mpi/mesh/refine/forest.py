@@ -60,7 +60,7 @@ class Forest:
     def close(self) -> None:
         """Bisect every leaf that owes it or has a cut edge, until there is none."""
         if self._library is None:
-            active = np.flatnonzero(self.leaves[:, TIMES])
+            active: IntArray = np.flatnonzero(self.leaves[:, TIMES])
             while len(active):
                 active = self._bisect(active)
             return

@@ -8,16 +8,21 @@ from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import shared_nodes
 from qopt_mpi.mesh.partition import is_balanced, migrate, rcb_partition
 from qopt_mpi.mesh.refine.children import Lineage, distinct
+from qopt_mpi.mesh.refine.snap import snap
+from qopt_mpi.mesh.topology import node_ends
 from qopt_mpi.reference import children, lattice
 
 
 def refine(mesh: Mesh) -> Mesh:
-    """Cut every cell into 2^dim, keeping tags; child k of cell c is c 2^dim + k. Collective."""
+    """Cut every cell into 2^dim, keeping tags and shapes; child k of cell c is c 2^dim + k.
+
+    Collective.
+    """
     cells = child_cells(mesh)
     # A coarse mesh cannot be shared evenly among many ranks; its children can.
     if not is_balanced(mesh.comm, len(cells)):
         cells = migrate(mesh.comm, cells, rcb_partition(mesh.comm, cells))
-    return mesh.like(cells)
+    return snap(mesh.like(cells))
 
 
 def child_cells(mesh: Mesh) -> Cells:
@@ -28,7 +33,7 @@ def child_cells(mesh: Mesh) -> Cells:
     # A new vertex is named after its place in its first cell, whatever the partition.
     cell, place = np.divmod(nodes.first(np.argsort(mesh.ids)), basis.size)
     vertices = (mesh.ids[cell] * basis.size + place)[nodes.labels[mesh.owned]]
-    ends = np.array([np.repeat(np.arange(dim + 1), index) for index in basis.indices])
+    ends = node_ends(dim)
     points = 0.5 * (parents.corners[:, ends[:, 0]] + parents.corners[:, ends[:, 1]])
 
     # Rows of `vertices` and `points`, flattened, for the vertices of each child, in their order.

@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 
 from qopt_mpi.errors import InputError
 from qopt_mpi.files.hdf5 import Writer, writing
+from qopt_mpi.formula import Scope
 from qopt_mpi.mesh.cells import Cells
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.partition import migrate, rcb_partition
+from qopt_mpi.mesh.shapes import Shape
 from qopt_mpi.mesh.store import archive
 from qopt_mpi.mesh.store.columns import Column, write_columns
 from qopt_mpi.mesh.tags import Tags, incidence
@@ -41,8 +43,10 @@ def mesh_columns(writer: Writer, mesh: Mesh) -> dict[str, Column]:
             archive.put_json(writer, f"mesh/{kind}_tags", _record(getattr(mesh, f"{kind}_tags")))
     if mesh.axisymmetric or _SECOND_FORMAT & arrays.keys():
         archive.require(writer, 2)
-        shape = {"axisymmetric": mesh.axisymmetric}
-        archive.put_json(writer, "mesh/body", shape | {"columns": _stored(mesh)})
+        # Of a Python function only the offsets can be kept.
+        shapes = [_shape_record(shape) for shape in mesh.shapes if not shape.level.functions]
+        body = {"axisymmetric": mesh.axisymmetric, "columns": _stored(mesh), "shapes": shapes}
+        archive.put_json(writer, "mesh/body", body)
     return {
         f"{archive.GROUP}/mesh/{name}": Column.of(_as_numbers(arrays[name]), True)
         for name in _stored(mesh)
@@ -147,7 +151,30 @@ def _header(path: Path) -> tuple[int, int, list[str], dict[str, Any]]:
             if column in names
         }
         keywords["axisymmetric"] = bool(body.get("axisymmetric"))
+        try:
+            keywords["shapes"] = tuple(_shape(path, record) for record in body.get("shapes", ()))
+        except InputError as error:
+            raise ValueError(str(error)) from None
+        if keywords["shapes"] and "offsets" not in names:
+            raise ValueError("it has shapes but no offsets")
     return dim, count, names, keywords
+
+
+def _shape_record(shape: Shape) -> dict[str, Any]:
+    return {
+        "on": shape.on,
+        "outer": shape.outer,
+        "level": shape.level.source,
+        "parameters": dict(shape.parameters),
+        "scale": shape.scale,
+    }
+
+
+def _shape(path: Path, record: Any) -> Shape:
+    key, parameters = f"{path}: shape", dict(record["parameters"])
+    level = Scope(parameters).value(str(record["level"]), f"{key}.level")
+    on, outer = tuple(record["on"]), bool(record["outer"])
+    return Shape(key, on, outer, level, parameters, float(record["scale"]))
 
 
 def _record(tags: Tags) -> dict[str, Any]:
