@@ -16,7 +16,6 @@ def _load(kind: str) -> Callable[[Case], bool]:
 
 PENDING: dict[str, Callable[[Case], object]] = {
     "mesh.points": lambda c: c.mesh.arrays,
-    "mesh.shape": lambda c: c.mesh.shapes,
     "mesh.axisymmetric": lambda c: c.mesh.axisymmetric,
     "a convection boundary": _boundary("convection"),
     "a spring boundary": _boundary("spring"),
