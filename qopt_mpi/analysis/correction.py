@@ -6,11 +6,12 @@ variation of 1 K. And it trusts the matrix, whose rounding acts like a spring on
 region that moves as a whole. Residuals by quadrature take differences first, and so round less.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import sqrt
 
 import numpy as np
 
+from qopt_mpi.analysis.multipliers import hold_points
 from qopt_mpi.analysis.rounding import pinning, rounding
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.errors import SolverError
@@ -34,25 +35,35 @@ _SPOILT = "rounding spoils the solution: use less contrast, a smaller penalty or
 
 @dataclass(frozen=True)
 class Solved:
-    """The solver's outcome, the function U with ghosts, and ‖U‖_η."""
+    """The solver's outcome, U with ghosts, ‖U‖_η, and the multipliers of point supports."""
 
     outcome: Outcome
     field: Field
     norm: float
+    forces: FloatArray | None = None
 
 
 def solve_accurately(
     preconditioner: Preconditioner, solver: Solver, right_side: FloatArray
 ) -> Solved:
-    """Solve, then correct where the solver's test was not enough."""
+    """Solve, correct where the solver's test was not enough, and meet the point supports."""
+    problem, found = preconditioner.problem, _corrected(preconditioner, solver, right_side)
+    if (supports := problem.surroundings.points) is None or not supports.lacking.any():
+        return found
+    settled = sqrt(np.sum(supports.springs * supports.values**2))
+    wanted = max(max(solver.rtol, 1e-12) * found.norm, _FINEST * settled)
+    outcome, forces = hold_points(problem, solver, found.outcome, found.field, wanted)
+    return replace(_measured(preconditioner, outcome), forces=forces)
+
+
+def _corrected(preconditioner: Preconditioner, solver: Solver, right_side: FloatArray) -> Solved:
     problem = preconditioner.problem
 
     def dot(left: FloatArray, right: FloatArray) -> float:
         return abs(global_sum(problem.mesh.comm, float(left @ right)))
 
     def residual(outcome: Outcome) -> FloatArray:
-        space = problem.space
-        return right_side - space.restrict(problem.form.apply(space.field(outcome.unknowns)))
+        return right_side - problem.apply(outcome.unknowns)
 
     if pinning(problem) > _PINNED:
         raise SolverError(_SPOILT)

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from qopt_mpi.arrays import FloatArray, IntArray
+from qopt_mpi.case.moduli import Modulus
 from qopt_mpi.case.uses import Origin, dependent_keys
 from qopt_mpi.formula import Value
 
@@ -79,13 +80,14 @@ class MaterialSpec:
     """Coefficients as the forms use them, everywhere (`default`) and by cell tag.
 
     poisson: conductivity. elasticity: mu, lambda (in-plane) and lambda_z, with
-    sigma_zz = lambda_z div u in 2D. plate: rigidity, poisson and thickness (nan if unknown).
+    sigma_zz = lambda_z div u in 2D; or stiffness. plate: rigidity, poisson and thickness (nan if
+    unknown). The optional keys are there as they are given.
     `default` is None when the regions have to cover the mesh. `table` is [material] in the case
     file's own keys.
     """
 
-    default: Mapping[str, float] | None
-    regions: Mapping[str, Mapping[str, float]]
+    default: Mapping[str, float | Modulus] | None
+    regions: Mapping[str, Mapping[str, float | Modulus]]
     table: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
 

@@ -16,14 +16,12 @@ def _load(kind: str) -> Callable[[Case], bool]:
 
 PENDING: dict[str, Callable[[Case], object]] = {
     "mesh.points": lambda c: c.mesh.arrays,
-    "mesh.axisymmetric": lambda c: c.mesh.axisymmetric,
-    "a convection boundary": _boundary("convection"),
-    "a spring boundary": _boundary("spring"),
+    "axisymmetric elasticity": lambda c: c.mesh.axisymmetric and c.problem != "poisson",
     "a roller boundary": _boundary("roller"),
-    "boundary.inner": lambda c: any(entry.inner for entry in c.boundaries),
-    "[[support]]": lambda c: c.supports,
     "a temperature load": _load("temperature"),
-    'method.variant = "continuous"': lambda c: c.method.variant == "continuous",
+    'method.variant = "continuous"': lambda c: (
+        (c.problem, c.method.variant) == ("elasticity", "continuous")
+    ),
     "degree > 1 in 3D": lambda c: (c.problem, c.dim) == ("elasticity", 3) and c.method.degree > 1,
     "divergence at degree 2": lambda c: (c.method.smoother, c.method.degree) == ("divergence", 2),
     "[adapt]": lambda c: c.adapt,

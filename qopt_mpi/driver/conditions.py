@@ -6,7 +6,6 @@ import numpy as np
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
 from qopt_mpi.case import BoundarySpec
-from qopt_mpi.case.pending import PENDING
 from qopt_mpi.driver.selection import Notes, add_note, anywhere, select_faces
 from qopt_mpi.errors import InputError
 from qopt_mpi.fem.essential import Condition
@@ -36,7 +35,7 @@ def select_conditions(
     conditions = {}
     for index in sorted(range(len(specs)), key=lambda i: specs[i].type in _TERMS):
         spec = specs[index]
-        outer = spec.type != "dirichlet" or "boundary.inner" in PENDING
+        outer = spec.type != "dirichlet"
         sides = np.flatnonzero(select_faces(mesh, spec, outer, notes))
         acts = np.zeros((len(sides), components), bool)
         acts[:, list(spec.components) if spec.components else slice(None)] = True

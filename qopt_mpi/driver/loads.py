@@ -14,13 +14,13 @@ from qopt_mpi.fem.coefficient import centre
 from qopt_mpi.fem.measure import weighted
 from qopt_mpi.fem.quadrature import Batch, face_pieces
 from qopt_mpi.formula import Value
+from qopt_mpi.loads.exact import ExactLoad
 from qopt_mpi.loads.functionals import (
     CellLoad,
     Density,
     Load,
     PieceLoad,
     PolynomialLoad,
-    SingularLoad,
     data_degree,
     measures,
     pressure,
@@ -108,19 +108,11 @@ def _gravity(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load
 
 
 def _exact(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load:
-    form = problem.form
-    derivative = exact_derivatives(case)[form.order]
-
-    def stress(batch: Batch, x: FloatArray) -> FloatArray:
-        return form.law(batch.cells, batch.points, derivative(x))
-
-    degree = data_degree(derivative, form.basis.degree, spec.quadrature)
-    kind = CellLoad if degree == derivative.degree else SingularLoad
-    return kind(stress, form.order, degree)
+    return ExactLoad(problem.form, exact_derivatives(case), spec.quadrature)
 
 
 def _faces(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load:
-    mesh, is_pressure, area = problem.mesh, spec.pressure is not None, 1.0
+    mesh, is_pressure, area = problem.data.mesh, spec.pressure is not None, 1.0
     # The top of a shell is a face to the program that meshed it, and cells to us.
     is_region = [mesh.cell_tags.has(tag) and not mesh.face_tags.has(tag) for tag in spec.on or ()]
     if mesh.dim == 2 and is_region and all(is_region) and not is_pressure:

@@ -79,7 +79,7 @@ def describe(case: Case, problem: Problem) -> dict[str, Any]:
         },
         "ranks": problem.mesh.comm.size,
         "dofs": problem.space.global_size,
-        "mesh": problem.mesh.describe(),
+        "mesh": problem.data.mesh.describe(),
     }
 
 

@@ -29,7 +29,8 @@ class LoadCase:
         case: By default the discretisation's; any other may differ in its loads and output.
 
     Attributes:
-        functional: v ↦ <f, v>, on the basis that holds Eσ.
+        functional: v ↦ <f, v>, on the basis that holds Eσ, with the pull of ambient values.
+        total: This rank's share of <f, 1>, without that pull.
         tested: σ ↦ <f, Eσ>, on the broken polynomials.
     """
 
@@ -45,6 +46,8 @@ class LoadCase:
             for _, load in self.loads:
                 load.add_to(self.functional)
             imbalance = problem.null_space.make_compatible(self.functional)
+            self.total = np.einsum("nci->c", self.functional.values)
+            problem.lower_order.add_ambient(self.functional)
             self.tested = problem.smoother.transpose(self.functional)
             self.right_side = problem.right_side(self.tested)
         self.notes += singular_probes(mesh, self.case.output.probes, self.probes, self.loads)
@@ -66,6 +69,7 @@ class Solution:
     Attributes:
         field: U, with ghosts.
         norm: ‖U‖_η.
+        multipliers: What the point supports bear beyond their springs, if they have any.
     """
 
     def __init__(self, load: LoadCase) -> None:
@@ -74,6 +78,7 @@ class Solution:
         with self.discretisation.solving() as solver:
             solved = solve_accurately(self.discretisation.preconditioner, solver, load.right_side)
         self.outcome, self.field, self.norm = solved.outcome, solved.field, solved.norm
+        self.multipliers = solved.forces
 
     @cached_property
     def smoothed(self) -> Field:

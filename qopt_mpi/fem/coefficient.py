@@ -39,7 +39,7 @@ class Coefficient:
         """Values (*shape, q, n), with an axis of length 1 for q if it does not vary."""
         if self.function is None:
             return take(self.by_cell, cells, self.by_cell.ndim - 1)[..., None, :]
-        return self.function(cells, points + _INWARD * (1 / points.shape[-1] - points))
+        return self.function(cells, inward(points))
 
     def frozen(self) -> "Coefficient":
         """Its mean on each cell."""
@@ -59,3 +59,23 @@ class Coefficient:
 def centre(dim: int) -> FloatArray:
     """The barycentre, as a list of one point."""
     return np.full((1, dim + 1), 1 / (dim + 1))
+
+
+def inward(points: FloatArray) -> FloatArray:
+    """Barycentric points, moved off the faces of their cell."""
+    return points + _INWARD * (1 / points.shape[-1] - points)
+
+
+def bounds(values: FloatArray, mean: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The least and largest multiple of a positive `mean` that values (*shape, q, n) reach."""
+    if values.ndim == 2:
+        ratios = np.divide(values, mean, out=np.ones(values.shape), where=mean > 0)
+        return ratios, ratios
+    inverse = np.linalg.inv(np.linalg.cholesky(mean.transpose(2, 0, 1)))
+    relative = inverse @ values.transpose(2, 3, 0, 1) @ inverse.swapaxes(1, 2)
+    distance = np.linalg.norm(relative - np.eye(len(mean)), axis=(2, 3))
+    least, most = 1 - distance, 1 + distance
+    # Eigenvalues are dear, and on a fine mesh that norm is as good.
+    far = distance > 0.2
+    least[far], most[far] = np.linalg.eigvalsh(relative[far]).T[[0, -1]]
+    return least, most

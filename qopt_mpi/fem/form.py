@@ -7,11 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from qopt_mpi.arrays import BoolArray, FloatArray
-from qopt_mpi.fem.coefficient import centre
 from qopt_mpi.fem.fields import Field, Functional
 from qopt_mpi.fem.interior_penalty import InteriorPenalty
 from qopt_mpi.fem.laws import Law
-from qopt_mpi.fem.terms import CellTerm, Stiffness, Term
+from qopt_mpi.fem.terms import CellTerm, Integral, Restricted, Stiffness, Term
 from qopt_mpi.mesh.mesh import Mesh, Selection
 from qopt_mpi.parallel import global_sum, together
 from qopt_mpi.reference import Basis
@@ -56,9 +55,6 @@ class Form:
     def is_symmetric(self) -> bool:
         return all(term.is_symmetric for term in self.of_kind(InteriorPenalty))
 
-    def stress(self, cells: Selection, derivative: FloatArray) -> FloatArray:
-        return self.law(cells, centre(self.mesh.dim), derivative)
-
     def plus(self, *terms: Term | None) -> "Form":
         return replace(self, terms=(*self.terms, *(term for term in terms if term is not None)))
 
@@ -97,6 +93,15 @@ class Form:
             for term in self.terms:
                 term.add_action(field, functional)
         return Functional(self.mesh, self.basis, self.mesh.halo.accumulate(functional.values))
+
+    def apply_near(self, field: Field, near: BoolArray) -> Functional:
+        """`apply`, right only on the local cells that are `near`, and at their cost. Collective."""
+        cells, faces = np.flatnonzero(near[self.mesh.owned]), near[:, None] | self.mesh.across(near)
+
+        def restricted(term: Integral) -> Integral:
+            return term if term.cells is not None else Restricted(term, cells)
+
+        return self.only_on(faces).changed(Integral, restricted).apply(field)
 
     def add_boundary_load(self, functional: Functional) -> None:
         """Add the terms of the prescribed traces. Collective."""

@@ -10,11 +10,11 @@ from qopt_mpi.errors import InputError
 from qopt_mpi.fem.coefficient import centre
 from qopt_mpi.fem.fields import Field, Functional
 from qopt_mpi.fem.measure import weighted
-from qopt_mpi.fem.terms import Pin
+from qopt_mpi.fem.terms import LowerOrder, Pin
 from qopt_mpi.mesh.geometry import format_point
 from qopt_mpi.mesh.mesh import Mesh, Selection
 from qopt_mpi.mesh.nodes import connected_parts
-from qopt_mpi.parallel import global_sum
+from qopt_mpi.parallel import global_sum, together
 from qopt_mpi.reference import face_vertices, lagrange
 
 # A motion that moves the held faces less than this, relative to the best held one, is free.
@@ -48,6 +48,7 @@ class NullSpace:
         values: The faces and components whose values are held, shape (n_local, dim + 1, c).
         slopes: Likewise for normal derivatives.
         joined: The faces that connect cells; by default all.
+        terms: Lower-order terms. They hold what they resist, however weakly.
 
     Attributes:
         counts: The number of free motions of each part.
@@ -61,11 +62,13 @@ class NullSpace:
         values: BoolArray,
         slopes: BoolArray | None = None,
         joined: BoolArray | None = None,
+        terms: Sequence[LowerOrder] = (),
     ) -> None:
-        self.mesh, self.motions, self._chosen = mesh, motions, (values, slopes)
+        self.mesh, self.motions, self._chosen, self._terms = mesh, motions, (values, slopes), terms
         self.parts, self.first_ids = connected_parts(mesh, joined)
         self.centres, self.radii = self._frames()
         gram = self._held(values, 0) + (0 if slopes is None else self._held(slopes, 1))
+        gram = gram + self._resisted() if terms else gram
         eigenvalues, vectors = np.linalg.eigh(gram)
         free = eigenvalues <= motions.slack * eigenvalues[:, -1:]
         self.counts: IntArray = free.sum(axis=1)
@@ -76,7 +79,7 @@ class NullSpace:
 
     def split(self, joined: BoolArray) -> "NullSpace":
         """For the `parts` and `counts` of the mesh, cut along all other faces. Collective."""
-        return NullSpace(self.mesh, self.motions, *self._chosen, joined)
+        return NullSpace(self.mesh, self.motions, *self._chosen, joined, self._terms)
 
     def pin(self, scale: FloatArray, order: int) -> Pin | None:
         """The term that holds what floats, as stiff as a cell with the coefficient `scale`."""
@@ -176,6 +179,31 @@ class NullSpace:
             traces = np.einsum("kcd,nd->nkc", self.motions.affine[..., 1:], normals)[..., None]
         traces = traces * chosen[cells, faces][:, None, :, None]
         return self._by_part(np.einsum("nkcv,nlcv->nkl", traces, traces), cells)
+
+    def _resisted(self) -> FloatArray:
+        """For each part, the Gram matrix of the motions in the directions that terms resist."""
+        mesh, (count, c, _) = self.mesh, self.motions.affine.shape
+        grams = np.zeros((len(self.first_ids), count, count))
+        with together(mesh.comm):
+            for term in self._terms:
+                for batch in term.batches(mesh, lagrange(mesh.dim, int(count > 1))):
+                    at = "qv" if batch.points.ndim == 2 else "qnv"
+                    values = np.einsum(f"nkcv,{at}->kcqn", self._at(batch.cells), batch.points)
+                    units = np.eye(c)[..., None, None] * np.ones(batch.weights.shape)
+                    matrix = np.array([term.at(batch, [unit])[0] for unit in units])
+                    matrix *= batch.weights > 0
+                    roots = np.sqrt(np.einsum("aaqn->aqn", matrix))
+                    # A diagonal entry counts however small it is, and a direction as a whole.
+                    coupled = np.count_nonzero(matrix, axis=(0, 1)) > np.count_nonzero(
+                        roots, axis=0
+                    )
+                    roots = np.where(coupled, roots.max(axis=0), roots)
+                    values /= np.where(roots > 0, roots, np.inf)
+                    pulled = np.einsum("abqn,kbqn->kaqn", matrix, values)
+                    np.add.at(
+                        grams, self.parts[batch.cells], np.einsum("kaqn,laqn->nkl", values, pulled)
+                    )
+        return np.asarray(global_sum(mesh.comm, grams))
 
     def _orthonormalise(self, free: BoolArray) -> None:
         mesh, modes = self.mesh, self.modes(self.mesh.owned)

@@ -51,9 +51,7 @@ def rule_batches(mesh: Mesh, rule: Rule, cells: IntArray | None = None) -> Itera
         yield Batch(chosen, points, weighted(mesh, chosen, points, measure))
 
 
-def piece_batches(
-    pieces: Pieces, basis: Basis, rule: Rule, mesh: Mesh | None = None
-) -> Iterator[Batch]:
+def piece_batches(pieces: Pieces, basis: Basis, rule: Rule, mesh: Mesh) -> Iterator[Batch]:
     """A rule on each of `pieces`, in batches sized for tabulating `basis`.
 
     Args:
@@ -64,7 +62,7 @@ def piece_batches(
         # The pieces come last in memory, as the cells do in all values.
         inside = (points @ np.ascontiguousarray(pieces.corners[part].T)).transpose(1, 2, 0)
         cells, measure = pieces.cells[part], weights[:, None] * pieces.measure[part]
-        if mesh is not None and points.shape[1] > 1:
+        if points.shape[1] > 1:
             measure = weighted(mesh, cells, inside, measure)
         yield Batch(cells, inside, measure, pieces.source[part])
 

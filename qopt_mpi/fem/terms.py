@@ -5,7 +5,7 @@ term that joins cells.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -17,9 +17,8 @@ from qopt_mpi.fem.coefficient import Coefficient
 from qopt_mpi.fem.fields import Field, Functional
 from qopt_mpi.fem.laws import Law
 from qopt_mpi.fem.quadrature import Batch, rule_batches
-from qopt_mpi.formula import Value
 from qopt_mpi.mesh.mesh import Mesh, Selection
-from qopt_mpi.reference import Basis
+from qopt_mpi.reference import Basis, lagrange
 
 # Rules integrate this many degrees more where a coefficient or the measure varies.
 VARYING = 2
@@ -57,6 +56,10 @@ class Term(ABC):
         """With coefficients that are constant on each cell."""
         return self
 
+    def conforming(self) -> "Integral | None":
+        """What it is for functions without jumps, such as an exact solution."""
+        return None
+
 
 class CellTerm(Term):
     """A term that couples the functions of each cell only among themselves."""
@@ -89,6 +92,13 @@ class Integral(CellTerm):
     ) -> Sequence[FloatArray]:
         """The factor of each of σ's derivatives, given those of s. Axes are as for a law."""
 
+    def at(self, batch: Batch, derivatives: Sequence[FloatArray]) -> Sequence[FloatArray]:
+        """The integrand in one of its `batches`."""
+        return self.integrand(batch.cells, batch.points, derivatives)
+
+    def conforming(self) -> "Integral":
+        return self
+
     def degree(self, mesh: Mesh, basis: Basis) -> int:
         """That of its quadrature."""
         return 2 * (basis.degree - min(self.orders)) + VARYING * (self.varies or mesh.axisymmetric)
@@ -100,21 +110,22 @@ class Integral(CellTerm):
     def add_action(self, field: Field, functional: Functional) -> None:
         basis = max(functional.basis, field.basis, key=lambda each: (each.split, each.degree))
         for batch in self.batches(field.mesh, basis):
-            for values in self.integrand(batch.cells, batch.points, self._sample(field, batch)):
+            for values in self.at(batch, self._sample(field, batch)):
                 functional.add(batch.cells, batch.points, values * batch.weights)
 
     def energy(self, field: Field) -> FloatArray:
+        return self._energy(field, lambda batch: self._sample(field, batch))
+
+    def _energy(self, field: Field, sample: Callable[[Batch], list[FloatArray]]) -> FloatArray:
         found = np.zeros(field.mesh.n_owned)
         for batch in self.batches(field.mesh, field.basis):
-            density = self.density(batch, self._sample(field, batch))
+            density = self.density(batch, sample(batch))
             batch.add_to_cells(found, (density * batch.weights).sum(axis=0))
         return found
 
     def density(self, batch: Batch, derivatives: Sequence[FloatArray]) -> FloatArray:
         """The energy density of a function with these derivatives, shape (q, n)."""
-        pairs = zip(
-            self.integrand(batch.cells, batch.points, derivatives), derivatives, strict=True
-        )
+        pairs = zip(self.at(batch, derivatives), derivatives, strict=True)
         products = [(one * other).reshape(-1, *batch.weights.shape) for one, other in pairs]
         return np.asarray(sum(product.sum(axis=0) for product in products))
 
@@ -153,20 +164,52 @@ class Stiffness(Integral):
         return replace(self, law=self.law.frozen())
 
 
-@dataclass(frozen=True)
-class Mass(Integral):
-    """∫ c s·σ over all cells: a reaction, a foundation, or the weight of eigenvalues.
+class LowerOrder(Integral):
+    """m(s, σ) = ∫ c s·σ, which pulls s towards an ambient value.
 
     A problem applies it to the smoothed functions; see `smoothers.lower_order`.
-
-    Attributes:
-        ambient: The value towards which it pulls s, if not zero.
     """
 
-    coefficient: Coefficient
-    ambient: Coefficient | Value | None = None
-
     orders = (0,)
+
+    @property
+    def codimension(self) -> int:
+        """The dimensions that its domain has fewer than the mesh."""
+        return 0
+
+    @property
+    def is_stabilised(self) -> bool:
+        """Whether its domain is whole cells or faces, on which it also weighs U - EU."""
+        return True
+
+    def ambient(self, batch: Batch) -> FloatArray | None:
+        """That value, (c, q, n) or so that it broadcasts; None for zero."""
+        return None
+
+    def excess(self, field: Field, batch: Batch) -> FloatArray:
+        """The field less the ambient value, shape (c, q, n)."""
+        ambient, values = self.ambient(batch), field.evaluate(batch.cells, batch.points)
+        return values if ambient is None else values - ambient
+
+    def energy(self, field: Field) -> FloatArray:
+        """That of the `excess`, as the jump on a held boundary is that to its values."""
+        return self._energy(field, lambda batch: [self.excess(field, batch)])
+
+    def strength(self, mesh: Mesh, components: int) -> FloatArray:
+        """∫ trace c in each owned cell."""
+        basis, found = lagrange(mesh.dim, 0), np.zeros(mesh.n_owned)
+        for batch in self.batches(mesh, basis):
+            for unit in np.eye(components)[..., None, None] * np.ones(batch.weights.shape):
+                batch.add_to_cells(found, (self.density(batch, [unit]) * batch.weights).sum(axis=0))
+        return found
+
+
+@dataclass(frozen=True)
+class Mass(LowerOrder):
+    """Over all cells: a reaction, a foundation, or the weight of eigenvalues."""
+
+    coefficient: Coefficient
+    towards: Coefficient | None = None
 
     @property
     def varies(self) -> bool:
@@ -176,6 +219,9 @@ class Mass(Integral):
         self, cells: Selection, points: FloatArray, derivatives: Sequence[FloatArray]
     ) -> list[FloatArray]:
         return [self.coefficient(cells, points) * derivatives[0]]
+
+    def ambient(self, batch: Batch) -> FloatArray | None:
+        return None if self.towards is None else self.towards(batch.cells, batch.points)[None]
 
     def frozen(self) -> "Mass":
         return replace(self, coefficient=self.coefficient.frozen())
@@ -213,3 +259,31 @@ class Pin(CellTerm):
         values = motions @ basis.values(np.eye(basis.dim + 1))
         values = values.reshape(*motions.shape[:2], shapes.components * basis.size)
         return np.einsum("nki,nkj->nij", values, values)
+
+
+@dataclass(frozen=True)
+class Restricted(Integral):
+    """An integral over some of the owned cells, ascending."""
+
+    whole: Integral
+    chosen: IntArray
+
+    @property
+    def cells(self) -> IntArray:
+        return self.chosen
+
+    @property
+    def orders(self) -> tuple[int, ...]:
+        return self.whole.orders
+
+    @property
+    def varies(self) -> bool:
+        return self.whole.varies
+
+    def integrand(
+        self, cells: Selection, points: FloatArray, derivatives: Sequence[FloatArray]
+    ) -> Sequence[FloatArray]:
+        return self.whole.integrand(cells, points, derivatives)
+
+    def degree(self, mesh: Mesh, basis: Basis) -> int:
+        return self.whole.degree(mesh, basis)

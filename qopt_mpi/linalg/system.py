@@ -82,6 +82,19 @@ class TwoLevel:
 
 
 @dataclass(frozen=True)
+class Rest:
+    """A symmetric part of an operator that its matrices leave out.
+
+    Attributes:
+        multiply: Its product with the owned unknowns. Collective.
+        share: About its norm, relative to the matrix's.
+    """
+
+    multiply: Callable[[FloatArray], FloatArray]
+    share: float
+
+
+@dataclass(frozen=True)
 class System:
     """A linear system whose matrices are built on demand, into the solver's scope.
 
@@ -102,3 +115,4 @@ class System:
     safe_penalty: float | None = None
     refinements: int = 0
     constrained: Callable[[PetscScope], tuple[PETSc.Mat, Constraint]] | None = None
+    rest: Rest | None = None

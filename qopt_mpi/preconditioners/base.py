@@ -1,6 +1,8 @@
 """What the driver needs of a problem's preconditioner."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
+from math import sqrt
 from typing import Generic, NamedTuple, TypeVar
 
 from qopt_mpi.arrays import FloatArray
@@ -8,8 +10,11 @@ from qopt_mpi.fem.assembly import assemble
 from qopt_mpi.fem.fields import Field
 from qopt_mpi.fem.form import Form
 from qopt_mpi.linalg.scope import PetscScope
-from qopt_mpi.linalg.system import Hierarchy, System, TwoLevel
+from qopt_mpi.linalg.system import Hierarchy, Rest, System, TwoLevel
 from qopt_mpi.problems.base import Problem
+
+# Smoothing changes lower-order terms by about this times the root of their strength, in the norm.
+_MISMATCH = 0.2
 
 Paired = TypeVar("Paired", bound=Problem)
 
@@ -41,13 +46,21 @@ class Preconditioner(ABC, Generic[Paired]):
         """The linear system of the problem's form, or of its norm."""
         problem = self.problem
         has_fluxes = form.jumps.average is not None
-        return System(
+        system = System(
             problem.mesh.dim,
             form.is_symmetric,
             lambda scope: scope.keep(assemble(form, problem.space)),
             lambda scope: self.hierarchy(form, scope),
             problem.safe_penalty if has_fluxes and form.is_symmetric else None,
         )
+        if problem.is_plain or not (form is problem.form or has_fluxes):
+            return system
+
+        def rest(unknowns: FloatArray) -> FloatArray:
+            return problem.space.restrict(problem.smoothing_terms(problem.space.field(unknowns)))
+
+        share = _MISMATCH * sqrt(problem.surroundings.strength())
+        return replace(system, rest=Rest(rest, share))
 
     def with_multipliers(self, solution: Field, multipliers: FloatArray) -> Field:
         """U, together with the further unknowns that the system's constraint has brought."""

@@ -7,17 +7,23 @@ from functools import cached_property
 
 import numpy as np
 
-from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, sum_by_label
 from qopt_mpi.fem.coefficient import Coefficient
-from qopt_mpi.fem.essential import Condition, Prescribed
+from qopt_mpi.fem.essential import Condition, DirichletNodes, Prescribed
 from qopt_mpi.fem.fields import Field, Functional, Sampled
 from qopt_mpi.fem.form import Form
 from qopt_mpi.fem.null_space import NullSpace, ZeroEnergyModes
-from qopt_mpi.fem.space import Space
-from qopt_mpi.fem.terms import Term
+from qopt_mpi.fem.space import MappedSpace, Space
+from qopt_mpi.fem.supports import Support
+from qopt_mpi.fem.terms import LowerOrder, Term
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import Nodes
+from qopt_mpi.problems.surroundings import Surroundings
 from qopt_mpi.smoothers.base import Identity, Smoother
+from qopt_mpi.smoothers.lower_order import SmoothedTerms
+
+# The classical method has no smoother, and a conforming one needs none.
+_UNSMOOTHED = ("none", "identity")
 
 
 @dataclass(frozen=True)
@@ -39,6 +45,7 @@ class ProblemData:
     penalty: float | None = None
     smoother: str = "auto"
     averaging: str = "mean"
+    supports: Sequence[Support] = ()
 
     def faces(self, components: int, *types: str) -> BoolArray:
         """The faces and components with a condition of one of these types."""
@@ -79,7 +86,6 @@ class Problem(ABC):
         smoother_name: What "auto" became.
         lift: The function with ghosts that has the prescribed values of the fixed unknowns.
         safe_penalty: If the user's penalty is not proven stable, one that is.
-        held: The types of condition that have reactions.
         notes: What the user should know about this problem.
     """
 
@@ -92,7 +98,6 @@ class Problem(ABC):
     lift: Field | None = None
     safe_penalty: float | None = None
     notes: Sequence[str] = ()
-    held: Sequence[str] = ("dirichlet",)
 
     def __init__(self, data: ProblemData) -> None:
         self.data, self.mesh = data, data.mesh
@@ -103,16 +108,82 @@ class Problem(ABC):
         modes: ZeroEnergyModes,
         sloped: BoolArray | None = None,
         pin: float = 1.0,
+        holding: Sequence[LowerOrder] = (),
     ) -> None:
         """Set `form` to these terms and those that all problems share, and find its null space.
 
         Args:
             sloped: The faces and components whose normal derivatives are held.
             pin: The stiffness that holds a floating part, relative to that of a cell.
+            holding: Terms that resist what other conditions hold, for the null space alone.
         """
         form = Form(self.mesh, self.nodes.basis, self.essential.shape[2], tuple(terms))
-        self.null_space = NullSpace(self.mesh, modes, self.essential, sloped)
-        self.form = form.plus(self.null_space.pin(pin * form.law.scale, form.order))
+        data = self.data
+        self.surroundings = Surroundings(
+            form, data.material, data.conditions, data.supports, self.essential
+        )
+        lower = self.surroundings.terms
+        self.null_space = NullSpace(
+            self.mesh, modes, self.essential, sloped, terms=[*lower, *holding]
+        )
+        self.form = form.plus(*lower, self.null_space.pin(pin * form.law.scale, form.order))
+
+    def use_lagrange_space(self, values: Sequence[Prescribed]) -> None:
+        """Set `space` to the continuous functions, and `lift` to the held values at its nodes."""
+        mesh, nodes = self.mesh, self.nodes
+        self.space = MappedSpace.continuous(mesh, nodes, self.essential)
+        if not all(entry.value.is_zero for entry in values):
+            held = DirichletNodes(mesh, nodes, self.essential)
+            lift = held.average(held.sample(values))[nodes.labels].swapaxes(1, 2)
+            self.lift = Field(mesh, nodes.basis, lift).with_ghosts()
+
+    def make_continuous(self, values: Sequence[Prescribed]) -> None:
+        """The limit of an infinite penalty: a conforming space, which needs no smoother."""
+        self.use_lagrange_space(values)
+        self.smoother_name = "identity"
+
+    def nodal_reactions(self, solution: Field, tested: Functional) -> FloatArray:
+        """`reactions` on a Lagrange space: the residual at the held nodes, shared among faces."""
+        mesh, nodes = self.mesh, self.nodes
+        held = DirichletNodes(mesh, nodes, self.essential)
+        near = mesh.halo.extend(
+            np.einsum("nc->n", held.fixed)[nodes.labels[mesh.owned]].any(axis=1)
+        )
+        loads = Functional(mesh, tested.basis, tested.values.copy())
+        self.form.add_boundary_load(loads)
+        residual = self.form.without(LowerOrder).apply_near(solution, near).values - loads.values
+        cells = np.flatnonzero(near)
+        at_nodes = sum_by_label(nodes.labels[cells], mesh.halo.extend(residual)[cells], nodes.count)
+        totals = np.zeros(self.essential.shape)
+        totals[held.cells, held.faces] = held.transpose(at_nodes).sum(axis=2)
+        return totals[mesh.owned]
+
+    @cached_property
+    def lower_order(self) -> SmoothedTerms:
+        """The lower-order terms as the problem has them; `form` has their plain versions."""
+        return SmoothedTerms(
+            self.mesh, self.surroundings.terms, self.form.basis, self.smoother.basis
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether `form` is all of b."""
+        return not self.surroundings.terms or self.smoother_name in _UNSMOOTHED
+
+    def smoothing_terms(self, field: Field, boundary_values: bool = False) -> Functional:
+        """σ ↦ b(field, σ) - form(field, σ), for a field with ghosts."""
+        smoothed = self.smoother.apply(field, boundary_values)
+        on_smooth, on_broken = self.lower_order.split(field, smoothed, plain=1.0)
+        on_broken.values[...] += self.smoother.transpose(on_smooth).values
+        return on_broken
+
+    def apply(self, unknowns: FloatArray) -> FloatArray:
+        """The matrix of b times the owned unknowns, by quadrature."""
+        field = self.space.field(unknowns)
+        image = self.form.apply(field)
+        if not self.is_plain:
+            image.values[...] += self.smoothing_terms(field).values
+        return self.space.restrict(image)
 
     @cached_property
     def scale(self) -> FloatArray:
@@ -122,7 +193,11 @@ class Problem(ABC):
     @cached_property
     def smoother(self) -> Smoother:
         """E. It is built at its first use, so that its cost counts as part of the load's."""
-        return Identity(self.form.basis) if self.smoother_name == "none" else self.build_smoother()
+        return (
+            Identity(self.form.basis, self.smoother_name == "identity")
+            if self.smoother_name in _UNSMOOTHED
+            else self.build_smoother()
+        )
 
     @abstractmethod
     def build_smoother(self) -> Smoother:
@@ -132,14 +207,14 @@ class Problem(ABC):
     def outputs(self, solution: Field, smoothed: Field) -> Outputs:
         """The derived results. They may be evaluated later, rank by rank."""
 
-    def reactions(self, solution: Field, load: Functional, tested: Functional) -> FloatArray | None:
-        """What each essential face puts into the body, (n_owned, dim + 1, c), if it is known.
+    @abstractmethod
+    def reactions(self, solution: Field, load: Functional, tested: Functional) -> FloatArray:
+        """What each essential face puts into the body, shape (n_owned, dim + 1, c).
 
         Args:
-            load: All that acts on Eσ, in the smoother's basis.
+            load: All that acts on Eσ, in the smoother's basis: lower-order terms too.
             tested: The same as a functional of σ, and all that acts on σ itself.
         """
-        return None
 
     def right_side(self, tested: Functional) -> FloatArray:
         """<f, Eσ> and the terms of the boundary values, for the owned basis functions σ."""
@@ -147,6 +222,10 @@ class Problem(ABC):
         self.form.add_boundary_load(total)
         if self.lift is not None:
             total.values[...] -= self.form.apply(self.lift).values
+        has_values = not all(entry.value.is_zero for entry in self.form.jumps.data)
+        if not self.is_plain and (has_values or self.lift is not None):
+            lift = self.lift or self.space.field(np.zeros(self.space.size))
+            total.values[...] -= self.smoothing_terms(lift, boundary_values=True).values
         return self.space.restrict(total)
 
     def solution(self, unknowns: FloatArray) -> Field:

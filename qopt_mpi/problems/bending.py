@@ -1,4 +1,4 @@
-"""Slopes, bending moments and stresses."""
+"""Slopes, bending moments, shear forces and stresses."""
 
 from functools import cache
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from qopt_mpi.arrays import FloatArray, chunks
 from qopt_mpi.fem.averaging import recovered
-from qopt_mpi.fem.fields import Field
+from qopt_mpi.fem.fields import Field, Sampled
 from qopt_mpi.fem.form import Form
 from qopt_mpi.mesh.mesh import Selection
 from qopt_mpi.parallel import global_max
@@ -15,21 +15,35 @@ from qopt_mpi.reference import lagrange
 
 
 def plate_outputs(form: Form, data: ProblemData, solution: Field, smoothed: Field) -> Outputs:
-    """The slope ∇EU, and the moments -D((1 - ν) D²U + ν ΔU I) made continuous in each material.
+    """The slope ∇EU, the moments -M(U) and their divergence, made continuous in each material.
 
     With that sign, a positive moment stretches the face towards which the deflection counts as
     positive. The surface stress 6M/t² is the one on that face. Collective.
     """
     mesh, thickness = form.mesh, data.material["thickness"]
 
-    @cache
-    def bending() -> Field:
-        basis = lagrange(2, form.basis.degree - 2)
+    def cell_moments() -> Field:
+        basis = lagrange(2, form.basis.degree - 2 + form.law.varies)
         values = np.empty((mesh.n_local, 3, basis.size))
         for part in chunks(mesh.n_local, 4 * basis.size):
             stress = form.law(part, basis.nodes, solution.evaluate(part, basis.nodes, 2))[0]
             values[part] = -stress[[0, 1, 0], [0, 1, 1]].transpose(2, 0, 1)
+        return Field(mesh, basis, values)
+
+    @cache
+    def shearing() -> Field:
+        moments = cell_moments()
+        basis = lagrange(2, moments.basis.degree - 1)
+        xx, yy, xy = moments.evaluate(slice(None), basis.nodes, 1)
+        values = np.array([xx[0] + xy[1], xy[0] + yy[1]]).transpose(2, 0, 1)
         return recovered(Field(mesh, basis, values), data.regions)
+
+    @cache
+    def bending() -> Field:
+        return recovered(cell_moments(), data.regions)
+
+    def shear(cells: Selection, points: FloatArray) -> FloatArray:
+        return shearing().evaluate(cells, points)
 
     def slope(cells: Selection, points: FloatArray) -> FloatArray:
         return smoothed.evaluate(cells, points, 1)[0]
@@ -54,5 +68,10 @@ def plate_outputs(form: Form, data: ProblemData, solution: Field, smoothed: Fiel
     points = {"slope": slope, "moments": tensor}
     if not global_max(mesh.comm, int(np.isnan(thickness.by_cell).any())):
         points |= {"surface_stress": surface_stress, "von_mises": von_mises}
-    probes = {"slope": (slope, (2,)), "moments": (matrix, (2, 2))}
+    probes: dict[str, tuple[Sampled, tuple[int, ...]]] = {
+        "slope": (slope, (2,)),
+        "moments": (matrix, (2, 2)),
+    }
+    if form.basis.degree >= 3:
+        points["shear"], probes["shear"] = shear, (shear, (2,))
     return Outputs(max(form.basis.degree, 3), points, probes=probes)

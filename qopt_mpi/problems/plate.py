@@ -4,10 +4,11 @@ from functools import cached_property
 
 import numpy as np
 
-from qopt_mpi.fem.essential import DirichletNodes, Prescribed
-from qopt_mpi.fem.fields import Field
+from qopt_mpi.arrays import FloatArray
+from qopt_mpi.fem.essential import Prescribed
+from qopt_mpi.fem.fields import Field, Functional
 from qopt_mpi.fem.interior_penalty import InteriorPenalty
-from qopt_mpi.fem.laws import Kirchhoff
+from qopt_mpi.fem.laws import Kirchhoff, Voigt
 from qopt_mpi.fem.null_space import ZeroEnergyModes
 from qopt_mpi.fem.penalty import face_weights
 from qopt_mpi.fem.space import MappedSpace
@@ -21,7 +22,7 @@ from qopt_mpi.smoothers.vertex_gradients import Edges, stands_for_curve
 _MOTIONS = ZeroEnergyModes(
     np.eye(3)[:, None],
     ["moving up or down", "tilting about the y axis", "tilting about the x axis"],
-    "Clamp an edge, support edges that do not lie on one line, or balance the load.",
+    "Clamp an edge, add supports that do not lie on one line, or balance the load.",
     slack=1e-8,  # A straight support with rounded coordinates is still a hinge.
 )
 _CURVE = (
@@ -38,16 +39,21 @@ _BUBBLES = (
 class Plate(Problem):
     """b(s, σ) = Σ_K ∫ M(s):D²σ - ∫_Σ {M_nn s}[∂n σ] + [∂n s]{M_nn σ} - ω [∂n s][∂n σ].
 
-    Here M(s) = D((1 - ν) D²s + ν Δs I), and Σ has the inner, clamped and symmetry edges.
+    Here M(s) = D((1 - ν) D²s + ν Δs I) if the plate is isotropic.
+    Σ has the inner, clamped and symmetry edges.
     """
 
     space: MappedSpace
-    held = ()
 
     def __init__(self, data: ProblemData) -> None:
         super().__init__(data)
         mesh, degree = data.mesh, data.degree
-        law = Kirchhoff(data.material["rigidity"], data.material["poisson"])
+        rigidity = data.material["rigidity"]
+        law = (
+            Kirchhoff(rigidity, data.material["poisson"])
+            if rigidity.is_scalar
+            else Voigt(rigidity, 2)
+        )
         deflected = self.essential = data.faces(1, "clamped", "simply-supported")
         sloped = data.faces(1, "clamped", "symmetry")
         self.deflected, self.sloped = deflected[..., 0], sloped[..., 0]
@@ -61,12 +67,7 @@ class Plate(Problem):
             mesh, law, 2, weights.penalty[..., None], weights.average, data=slopes
         )
         self.set_form((Stiffness(law, 2), jumps), _MOTIONS, sloped)
-        self.space = MappedSpace.continuous(mesh, self.nodes, deflected)
-        values = data.values("clamped", "simply-supported")
-        if not all(entry.value.is_zero for entry in values):
-            held = DirichletNodes(mesh, self.nodes, deflected)
-            lift = held.average(held.sample(values))[self.nodes.labels, 0]
-            self.lift = Field(mesh, self.nodes.basis, lift[:, None]).with_ghosts()
+        self.use_lagrange_space(data.values("clamped", "simply-supported"))
         self.smoother_name = "hct" if data.smoother == "auto" else data.smoother
         self.notes = [_BUBBLES] if self.smoother_name == "full" and bubbles_grow(mesh) else []
         if any(condition.type == "simply-supported" for condition in data.conditions):
@@ -89,6 +90,9 @@ class Plate(Problem):
             self.sloped,
             self.form.jumps.data,
         )
+
+    def reactions(self, solution: Field, load: Functional, tested: Functional) -> FloatArray:
+        return self.nodal_reactions(solution, tested)
 
     def outputs(self, solution: Field, smoothed: Field) -> Outputs:
         return plate_outputs(self.form, self.data, solution, smoothed)

@@ -10,7 +10,7 @@ import math
 from petsc4py import PETSc
 
 from qopt_mpi.linalg.scope import PetscScope
-from qopt_mpi.linalg.system import Level, TwoLevel
+from qopt_mpi.linalg.system import Level, Rest, TwoLevel
 from qopt_mpi.solvers import krylov
 
 
@@ -40,7 +40,8 @@ class _Correction:
 class EisenstatCycle:
     """The context of the matrix M⁻¹ A M⁻ᵀ and of its preconditioner."""
 
-    def __init__(self, levels: TwoLevel, scope: PetscScope) -> None:
+    def __init__(self, levels: TwoLevel, scope: PetscScope, rest: Rest | None = None) -> None:
+        self.rest = rest
         self.splitting, self.diagonal = levels.splitting, levels.splitting.diagonal
         self.forward, self.above = self.splitting.forward, self.splitting.above
         self.energy = self.splitting.energy
@@ -52,6 +53,8 @@ class EisenstatCycle:
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.splitting.backward(x, self.first, self.second)
+        if self.rest is not None:
+            self.second.array += self.rest.multiply(self.first.array_r)
         self.splitting.forward(self.second, y, self.first)
 
     def apply(self, _: PETSc.PC | None, x: PETSc.Vec, y: PETSc.Vec) -> None:

@@ -2,8 +2,9 @@
 
 import logging
 import math
-from dataclasses import dataclass
-from typing import Any
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 from mpi4py import MPI
@@ -12,11 +13,12 @@ from petsc4py import PETSc
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.errors import InputError, SolverError
 from qopt_mpi.linalg.scope import PetscScope
-from qopt_mpi.linalg.system import Constraint, Hierarchy, Options, System, TwoLevel
+from qopt_mpi.linalg.system import Constraint, Hierarchy, Options, Rest, System, TwoLevel
 from qopt_mpi.parallel import global_max, global_sum
 from qopt_mpi.solvers import krylov
 from qopt_mpi.solvers.eisenstat import EisenstatCycle
-from qopt_mpi.solvers.options import user_has
+from qopt_mpi.solvers.options import defaults, user_has
+from qopt_mpi.solvers.rest import BlockWithRest, with_rest
 from qopt_mpi.solvers.saddle_point import GMRES, Block, Factors, Saddle
 
 _LOG = logging.getLogger(__name__)
@@ -28,7 +30,11 @@ _REASONS = {
 _PATIENCE = 300
 _DIRECT_UNKNOWNS = {1: 10**9, 2: 3 * 10**6, 3: 3 * 10**5}
 _MAX_ITERATIONS = 10_000
+# The tolerance of a Krylov method around a factorisation.
+_FINEST = 1e-12
 _OUT_OF_MEMORY = 55
+# A rest below this share of the matrix is applied in a few corrections, not in every iteration.
+_SMALL_REST = 0.05
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,14 @@ class Outcome:
     name: str
     iterations: int
     multipliers: FloatArray | None = None
+
+    def plus(self, step: "Outcome", length: float = 1.0) -> "Outcome":
+        """The sum with a multiple of a further solve."""
+        multipliers = None
+        if self.multipliers is not None and step.multipliers is not None:
+            multipliers = self.multipliers + length * step.multipliers
+        unknowns = self.unknowns + length * step.unknowns
+        return Outcome(unknowns, step.name, self.iterations + step.iterations, multipliers)
 
 
 class Solver:
@@ -77,6 +91,8 @@ class Solver:
         self.refinements = 0 if reused else system.refinements
         self.constrained = None if reused else system.constrained
         self.ksp: PETSc.KSP | None = None
+        self._deferred: Rest | None = None
+        self._first_norm = 0.0
         self._cycle: EisenstatCycle | Saddle | None = None
         self._lifetime = PetscScope()
         if hasattr(PETSc, "garbage_cleanup"):
@@ -93,7 +109,7 @@ class Solver:
         """Build the matrices and the preconditioner, unless that is done."""
         if self.ksp is not None or not self.global_size:
             return
-        system, scope = self.system, self._objects
+        system, scope, self._deferred = self.system, self._objects, None
         if system.safe_penalty is not None:
             self._check_definite(system.safe_penalty)
         # GMRES leaves an error in the work of the order of its tolerance; CG of its square.
@@ -107,27 +123,57 @@ class Solver:
                 self.ksp = krylov.direct(
                     system.matrix(scope), system.symmetric, scope, refinements=self.refinements
                 )
+                if system.rest is not None:
+                    self.ksp = self._around(self.ksp, self._krylov(_FINEST))
             elif user_has("pc_type") and PETSc.Options().getString("pc_type") != "mg":
                 self.ksp = krylov.plain(krylov.scalar(system.matrix(scope), scope), options, scope)
+                if system.rest is not None:
+                    self.ksp = self._around(self.ksp, options)
             else:
                 self.ksp = self._multilevel(system.hierarchy(scope), options, scope)
         except PETSc.Error as error:
             raise _explained(error) from error
-        self.ksp.setMonitor(
-            lambda _, step, norm: _LOG.debug("iteration %d, residual %.2e", step, norm)
-        )
+        self.ksp.setMonitor(self._monitor)
 
-    def solve(self, right_side: FloatArray, rtol: float | None = None) -> Outcome:
-        """The solution for the owned part of a right side, from zero, to `rtol` or the solver's."""
+    def solve(
+        self, right_side: FloatArray, rtol: float | None = None, homogeneous: bool = False
+    ) -> Outcome:
+        """The solution for the owned part of a right side, from zero.
+
+        Args:
+            rtol: In place of the solver's own, for this solve.
+            homogeneous: Whether to leave out the boundary values that a constraint holds.
+        """
+        outcome = step = self._solve(right_side, rtol, homogeneous)
+        if self._deferred is None:
+            return outcome
+        wanted, first = rtol or self.rtol, self._first_norm
+        work = abs(global_sum(self.comm, float(right_side @ outcome.unknowns)))
+        for _ in range(_PATIENCE):
+            defect = -self._deferred.multiply(step.unknowns)
+            outcome = outcome.plus(step := self._solve(defect, wanted, True, wanted * first))
+            if self._deferred is None:
+                return self._solve(right_side, rtol, homogeneous)
+            size = abs(global_sum(self.comm, float(defect @ step.unknowns)))
+            if self._deferred.share**2 * size <= wanted**2 * work:
+                return outcome
+        raise SolverError("the corrections for the lower-order terms did not converge")
+
+    def _solve(
+        self, right_side: FloatArray, rtol: float | None, homogeneous: bool, atol: float = 0.0
+    ) -> Outcome:
         self.set_up()
         if self.ksp is None:
             return Outcome(np.empty(0), "none", 0)
-        usual = self.ksp.getTolerances()[0]
-        self.ksp.setTolerances(rtol=usual if rtol is None else rtol)
-        try:
+        with ExitStack() as restore:
+            usual = self.ksp.getTolerances()[:2]
+            restore.callback(self.ksp.setTolerances, *usual)
+            if not self.is_direct:
+                self.ksp.setTolerances(rtol or usual[0], max(atol, usual[1]))
+            if homogeneous and isinstance(saddle := self._cycle, Saddle):
+                restore.callback(setattr, saddle, "constraint", given := saddle.constraint)
+                saddle.constraint = replace(given, offset=0 * given.offset, norm=None)
             unknowns, reason = self._run(self.ksp, right_side)
-        finally:
-            self.ksp.setTolerances(rtol=usual)
         name = f"{self.ksp.getType()}+{'mg' if self._cycle else self.ksp.getPC().getType()}"
         iterations = self.ksp.getIterationNumber()
         if reason > 0:
@@ -138,7 +184,7 @@ class Solver:
             _LOG.info("multigrid has not converged in %d iterations: solving directly", iterations)
             self._objects.close()
             self.ksp, self._cycle, self.is_direct = None, None, True
-            return self.solve(right_side, rtol)
+            return self._solve(right_side, rtol, homogeneous)
         advice = "" if self.is_direct else '; try [solver] type = "direct", or a larger rtol'
         raise SolverError(
             f"the solver ({name}) did not converge: {_REASONS.get(reason, reason)} after "
@@ -147,21 +193,39 @@ class Solver:
 
     def correct(self, outcome: Outcome, residual: FloatArray, reduction: float) -> Outcome:
         """Improve a solution, by reducing its residual by a further factor."""
-        step = self.solve(residual, reduction)
-        unknowns = outcome.unknowns + step.unknowns
-        return Outcome(unknowns, step.name, outcome.iterations + step.iterations)
+        return outcome.plus(self.solve(residual, reduction))
+
+    def _monitor(self, _: PETSc.KSP, step: int, norm: float) -> None:
+        _LOG.debug("iteration %d, residual %.2e", step, norm)
+        self._first_norm = self._first_norm if step else norm
+
+    def _around(self, inner: PETSc.KSP, options: Options) -> PETSc.KSP:
+        """A Krylov method for the whole operator, with the preconditioner of one for the matrix."""
+        matrix, scope = inner.getOperators()[0], self._objects
+        ksp = scope.keep(PETSc.KSP().create(self.comm))
+        ksp.setPC(inner.getPC())
+        ksp.setOperators(with_rest(matrix, self.system.rest, scope), matrix)
+        with defaults(options):
+            ksp.setFromOptions()
+        return ksp
 
     def _multilevel(
         self, levels: Hierarchy | TwoLevel, options: Options, scope: PetscScope
     ) -> PETSc.KSP:
+        rest = self.system.rest
+        if rest and rest.share < _SMALL_REST and getattr(levels, "constraint", None) is None:
+            self._deferred, rest = rest, None
         if isinstance(levels, Hierarchy):
-            return krylov.multigrid(levels, options, scope)
-        self._cycle = EisenstatCycle(levels, scope)
+            operator = with_rest(levels.operator, rest, scope)
+            return krylov.multigrid(replace(levels, operator=operator), options, scope)
+        self._cycle = EisenstatCycle(levels, scope, rest)
         if levels.constraint is not None:
             return self._saddle(self._cycle, levels.constraint, self._krylov(self.rtol, GMRES))
         return krylov.shell(self._cycle, self.size, self.comm, options, scope)
 
     def _saddle(self, block: Block, constraint: Constraint, options: Options) -> PETSc.KSP:
+        if self.system.rest is not None:
+            block = cast(Block, BlockWithRest(block, self.system.rest))
         self._cycle = saddle = Saddle(block, constraint, self._objects)
         size = self.size + len(constraint.compliance)
         ksp = krylov.shell(saddle, size, self.comm, options, self._objects)

@@ -1,0 +1,73 @@
+"""Lower-order terms, applied to the smoothed functions:
+
+    m(EU, Eσ) + m(U - EU, σ - Eσ),
+
+the second part on cells and faces only. A form holds the plain m(U, σ), which is spectrally
+equivalent, and so serves the matrices; but it does not match a smoothed load.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from qopt_mpi.arrays import FloatArray
+from qopt_mpi.fem.fields import Field, Functional
+from qopt_mpi.fem.terms import LowerOrder
+from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.parallel import together
+from qopt_mpi.reference import Basis
+
+
+@dataclass(frozen=True)
+class SmoothedTerms:
+    """Terms on a mesh, for σ in the basis `broken` and Eσ in the basis `smooth`. Collective."""
+
+    mesh: Mesh
+    terms: Sequence[LowerOrder]
+    broken: Basis
+    smooth: Basis
+
+    def add_ambient(self, load: Functional) -> None:
+        """Add v ↦ m(ambient, v)."""
+        with together(self.mesh.comm):
+            for term in self.terms:
+                for batch in term.batches(self.mesh, self.smooth):
+                    if (ambient := term.ambient(batch)) is None:
+                        break
+                    shape = (load.values.shape[1], *batch.weights.shape)
+                    (pull,) = term.at(batch, [np.broadcast_to(ambient, shape)])
+                    load.add(batch.cells, batch.points, pull * batch.weights)
+
+    def split(
+        self, field: Field, smoothed: Field, plain: float = 0.0
+    ) -> tuple[Functional, Functional]:
+        """The terms of U and EU, less `plain` times m(U, σ): as functionals of Eσ and of σ."""
+        c = field.coefficients.shape[1]
+        on_smooth, on_broken = (
+            Functional.zero(self.mesh, b, c) for b in (self.smooth, self.broken)
+        )
+        with together(self.mesh.comm):
+            for term in self.terms:
+                stable = float(term.is_stabilised)
+                for batch in term.batches(self.mesh, self.smooth):
+                    own, smooth = (f.evaluate(batch.cells, batch.points) for f in (field, smoothed))
+                    rest = stable * (own - smooth)
+                    for functional, values in (
+                        (on_smooth, smooth - rest),
+                        (on_broken, rest - plain * own),
+                    ):
+                        (pull,) = term.at(batch, [values])
+                        functional.add(batch.cells, batch.points, pull * batch.weights)
+        return on_smooth, on_broken
+
+    def forces(self, term: LowerOrder, smoothed: Field, count: int = 1) -> FloatArray:
+        """∫ c (ambient - EU) over each of `count` sides or pieces; (count, c). Rank-local."""
+        found = np.zeros((count, smoothed.coefficients.shape[1]))
+        for batch in term.batches(self.mesh, self.smooth):
+            (pull,) = term.at(batch, [-term.excess(smoothed, batch)])
+            sources = (
+                np.zeros(batch.weights.shape[1], int) if batch.source is None else batch.source
+            )
+            np.add.at(found, sources, (pull * batch.weights).sum(axis=1).T)
+        return found
