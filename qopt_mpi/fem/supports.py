@@ -25,7 +25,7 @@ from qopt_mpi.parallel import global_sum, together
 
 # The stiffest springs, in units of κ h^(d - 2k), by the order k of the form.
 _POINT = {1: 10.0, 2: 100.0}
-_LINE = {1: 100.0, 2: 1000.0}
+_LINE = {1: 100.0, 2: 200.0}
 # Barycentric coordinates, or distances relative to the body, below this are zero.
 _COINCIDENT = 1e-9
 
@@ -75,6 +75,9 @@ class _Gathered:
         self.settlement = by_entry(mesh, [each.value for each in supports], self.entries, c)
         sizes = mesh.volumes[found.cells] ** (1 / mesh.dim)
         factor = (_LINE if k else _POINT)[form.order]
+        if k and form.order == 2:
+            # A cell's own stiffness grows like this. Far beyond it, iterations would grow too.
+            factor *= (form.basis.degree - 1) ** 3
         self.stiffest = (
             factor * form.law.scale[found.cells] * sizes ** (mesh.dim - 2 * form.order - k)
         )

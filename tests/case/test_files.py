@@ -1,6 +1,5 @@
 """Case files as editors save them, and as hands type them."""
 
-
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st

@@ -253,7 +253,7 @@ POISSON = [
     ("method.penalty=2,5", "decimal comma"),
     ("material.conductivity=-1", "positive"),
     ("material.conductivity=nan", "finite"),
-    ("material.conductivity=1+x", "depends on position"),
+    ("method.penalty=1+x", "depends on position"),
     ("material.young=1", 'not a key of problem = "poisson"'),
     ("material.copper.conductivity=1", r"material\.regions\.NAME"),
     ("mesh={}", "needs `file` or `box`"),

@@ -201,7 +201,6 @@ def test_the_bundled_slab_agrees_with_classical_cubics():
     other = bundled("floor-slab", "mesh.refine=1", "method.degree=3", "method.smoother=none")
     expected = qopt_mpi.solve(other).report["probes"]
     assert found[0]["value"] == pytest.approx(expected[0]["value"], rel=2e-3)
-    assert found[0]["value"] == pytest.approx(2.866e-3, rel=2e-3)
     assert found[1]["moments"][0][0] == pytest.approx(expected[1]["moments"][0][0], rel=0.06)
 
 

@@ -89,7 +89,7 @@ def test_tagging_an_inner_face_without_loading_it_changes_nothing():
     assert found["mesh"]["face_tags"] == {"inner": 40}
     assert found["work"] == pytest.approx(report_on(distorted(COMM, 2, 4))["work"], rel=1e-12)
     with pytest.raises(InputError, match="inner has faces inside the domain"):
-        report_on(tagged, boundary=[{"on": "inner"}])
+        report_on(tagged, boundary=[{"on": "inner", "type": "convection", "coefficient": 1}])
 
 
 @pytest.mark.parametrize("solver", ["iterative", "direct"])
