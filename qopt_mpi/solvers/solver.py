@@ -17,6 +17,7 @@ from qopt_mpi.linalg.system import Constraint, Hierarchy, Options, Rest, System,
 from qopt_mpi.parallel import global_max, global_sum
 from qopt_mpi.solvers import krylov
 from qopt_mpi.solvers.eisenstat import EisenstatCycle
+from qopt_mpi.solvers.failures import check_factorisation, check_range
 from qopt_mpi.solvers.options import defaults, user_has
 from qopt_mpi.solvers.rest import BlockWithRest, with_rest
 from qopt_mpi.solvers.saddle_point import GMRES, Block, Factors, Saddle
@@ -177,6 +178,7 @@ class Solver:
         name = f"{self.ksp.getType()}+{'mg' if self._cycle else self.ksp.getPC().getType()}"
         iterations = self.ksp.getIterationNumber()
         if reason > 0:
+            check_range(self.comm, unknowns[: self.size])
             multipliers = unknowns[self.size :] if isinstance(self._cycle, Saddle) else None
             name = "direct" if self.is_direct else name
             return Outcome(unknowns[: self.size], name, iterations, multipliers)
@@ -185,7 +187,10 @@ class Solver:
             self._objects.close()
             self.ksp, self._cycle, self.is_direct = None, None, True
             return self._solve(right_side, rtol, homogeneous)
+        check_factorisation(self.ksp)
         advice = "" if self.is_direct else '; try [solver] type = "direct", or a larger rtol'
+        if "NAN" in _REASONS.get(reason, ""):
+            advice = "; check the material, or use other units"
         raise SolverError(
             f"the solver ({name}) did not converge: {_REASONS.get(reason, reason)} after "
             f"{iterations} iterations{advice}"

@@ -9,6 +9,16 @@ from support.meshes import distorted
 import qopt_mpi
 
 SMOOTH = ["sin(2*x + y)", "exp(x) * cos(2*y)"]
+# Its stress and body force for μ = 1 and λ = 1.5, derived by hand.
+XX, YY = "(7*cos(2*x + y) - 3*exp(x)*sin(2*y))", "(3*cos(2*x + y) - 7*exp(x)*sin(2*y))"
+XY = "(cos(2*x + y) + exp(x)*cos(2*y))"
+BODY = ["15*sin(2*x + y) + 5*exp(x)*sin(2*y)", "5*sin(2*x + y) + 13*exp(x)*cos(2*y)"]
+SMOOTH_LOADS = [
+    {"type": "volume", "value": BODY},
+    {"type": "face", "on": "xmax", "value": [XX, XY]},
+    {"type": "face", "on": "ymax", "value": [XY, YY]},
+    {"type": "face", "on": "ymin", "value": [f"-{XY}", f"-{YY}"]},
+]
 WHIRL = ["sin(pi*x)^2 * sin(2*pi*y)", "-sin(2*pi*x) * sin(pi*y)^2"]
 TWIST = ["sin(y + z)", "cos(x - z)", "exp(x*y)"]
 
@@ -20,7 +30,7 @@ def test_the_rates_are_the_theorys(degree, penalty):
         mesh={"box": [8, 8] if degree == 1 else [4, 4]},
         method={"degree": degree, "penalty": penalty},
         boundary=mixed(2, SMOOTH),
-        load=[{"type": "exact"}],
+        load=SMOOTH_LOADS,
         exact={"value": SMOOTH},
         solver={"rtol": 1e-12},
     )

@@ -102,6 +102,8 @@ def test_a_quarter_with_symmetry_edges_has_the_moments_of_the_series():
 
 @pytest.mark.parametrize("degree", [2, 3, 4])
 def test_the_energy_error_has_the_optimal_rate(degree):
+    xx, yy, xy = "8*cos(4*x)*sin(3*y)", "-9*sin(2*x)^2*sin(3*y)", "6*sin(4*x)*cos(3*y)"
+    moments = [[f"{xx} + 0.3*({yy})", f"0.7*{xy}"], [f"0.7*{xy}", f"{yy} + 0.3*{xx}"]]
     errors = [
         report_on(
             distorted(COMM, 2, n),
@@ -112,7 +114,7 @@ def test_the_energy_error_has_the_optimal_rate(degree):
                 {"on": "xmin", "type": "clamped"},
                 {"on": "ymin", "type": "simply-supported"},
             ],
-            load=[{"type": "exact"}],
+            load=[{"type": "moment", "value": moments}],
             exact={"value": "sin(2*x)^2 * sin(3*y)"},
         )["errors"]["energy"]
         for n in (16, 32)
