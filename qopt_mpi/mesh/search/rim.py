@@ -15,7 +15,7 @@ from scipy.spatial import cKDTree
 
 from qopt_mpi.arrays import FloatArray, IntArray, row_keys
 from qopt_mpi.mesh.mesh import Mesh
-from qopt_mpi.parallel import global_max, global_min
+from qopt_mpi.parallel import global_max, global_min, global_sum
 from qopt_mpi.reference import face_vertices
 
 # Faces that meet at a larger angle make a true corner. An octagon may still be a circle.
@@ -24,8 +24,8 @@ _GENTLE = np.radians(50)
 _FLAT = 1e-6
 # No bulge exceeds this share of the mesh's size, or this multiple of its neighbour's.
 _LARGEST, _ALIKE = 0.03, 6
-# In each dimension, the bulge in terms of the least a θ, and of the largest a times the largest θ.
-_BULGE = {2: (0.5, 0.1), 3: (0.0, 1.5)}
+# A curve's bulge in terms of the least and the largest a θ; a surface's in terms of the largest.
+_CURVE, _SURFACE = (0.5, 0.1), 1.5
 
 
 class Feet(NamedTuple):
@@ -127,7 +127,13 @@ def bulge(mesh: Mesh, feet: Feet, outwards: bool = True) -> FloatArray:
         np.minimum.at(least, rows, rises)
         np.maximum.at(most, rows, np.column_stack([arms, angles[crease]]))
         least, most = global_min(mesh.comm, least), global_max(mesh.comm, most).prod(axis=1)
-        height = np.dot(_BULGE[mesh.dim], [np.minimum(least, most), most])
+        # Between parallel creases, as on a cylinder, a surface bulges as a curve does.
+        turns = np.zeros((count, mesh.dim, mesh.dim))
+        np.add.at(turns, rows, across[crease, :, None] * across[crease, None])
+        is_curve = np.linalg.eigvalsh(global_sum(mesh.comm, turns))[:, -2] < _FLAT
+        height = np.where(
+            is_curve, np.dot(_CURVE, [np.minimum(least, most), most]), _SURFACE * most
+        )
         return height, _least(mesh, count, rows, -rises, beyond[crease])
 
     own, neighbour = over(feet.points, feet.normals)

@@ -87,7 +87,7 @@ def test_a_cylinder_with_a_sheet_and_a_line_across():
     mesh = fan(np.vstack([np.c_[ring, np.full(24, z)] for z in (0, 3)]))
     between = circle(np.arange(50.0))
     assert moves(mesh, np.c_[between, np.arange(50) % 3 * 1.5]) < 0.009
-    refuses(mesh, [0.5, 0.5, 3.001], [1.1, 0, 1])
+    refuses(mesh, [0.5, 0.5, 3.001], [1.04, 0, 1])
     corners, notes = np.c_[circle(0.1 + np.arange(3) * 2 * np.pi / 3), np.ones(3)], []
     area = COMM.allreduce(cut_triangles(mesh, corners[None], "sheet", notes).measure.sum())
     segments = np.array([corners[:2], 0.5 * corners[:2]])
