@@ -28,9 +28,6 @@ PENDING: dict[str, Callable[[Case], object]] = {
     "adapt.goal": lambda c: c.adapt and c.adapt.goal != "energy",
     "[sweep]": lambda c: c.sweep,
     "output.bound": lambda c: c.output.bound,
-    "output.quantity": lambda c: c.output.quantity,
-    "output.lines": lambda c: c.output.lines,
-    "output.csv": lambda c: c.output.csv,
 }
 
 

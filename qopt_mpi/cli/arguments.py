@@ -24,9 +24,20 @@ _COMMANDS = {
     "study": "errors and rates over uniform refinements",
     "constants": "the stability and quasi-optimality constants on a case's mesh",
     "mesh": "describe a mesh file, or convert it for parallel reading",
-    "plot": "draw a result as a PNG",
+    "plot": "draw a result, or a mesh with its tags",
+    "report": "write a result as one HTML page",
     "example": "list the bundled cases, or copy one to the current folder",
     "doctor": "check the installation",
+}
+_PLOT_OPTIONS = {
+    "--field": ("NAME", "a field, a component as in flux:x, or `faces` for the face tags"),
+    "--graph": ("KIND", "a graph in place of a picture: lines, sweep or history"),
+    "--window": ("x=0:1,y=0:2", "show only this part"),
+    "--range": ("LOW:HIGH", "the ends of the colour bar; one may be left out"),
+    "--isolines": ("N", "about so many isolines, or their values as in 10,12.5"),
+    "--slice": ("z=0.5", "cut a 3D result with this plane"),
+    "--view": ("30,20", "look from this azimuth and elevation, or from an axis such as -y"),
+    "--scale": ("S", "magnify displacements by this factor"),
 }
 
 
@@ -39,9 +50,10 @@ def parse(words: Sequence[str]) -> argparse.Namespace | None:
     """The arguments, or None if printing the help or the version was all there is to do."""
     words = list(words)
     # argparse takes a value that starts with a dash for another option.
-    while "--petsc" in words[:-1]:
-        at = words.index("--petsc")
-        words[at : at + 2] = [f"--petsc={words[at + 1]}"]
+    for flag in ("--petsc", "--range", "--isolines", "--view"):
+        while flag in words[:-1]:
+            at = words.index(flag)
+            words[at : at + 2] = [f"{flag}={words[at + 1]}"]
     if not words or words[0] not in (*_COMMANDS, "-h", "--help", "--version"):
         close = get_close_matches(words[0], _COMMANDS, 1, 0.7) if words else None
         if close and "." not in words[0] and words[0][0] != "-" and not Path(words[0]).exists():
@@ -69,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
         name: group.add_parser(name, help=text, description=text, allow_abbrev=False)
         for name, text in _COMMANDS.items()
     }
-    solve, study, constants, mesh, plot, example, doctor = commands.values()
+    solve, study, constants, mesh, plot, report, example, doctor = commands.values()
 
     for command in (solve, study, constants):
         count = "?" if command is solve else None
@@ -96,12 +108,21 @@ def _parser() -> argparse.ArgumentParser:
         "--refine", type=int, default=0, choices=range(41), metavar="N", help="refine N times first"
     )
 
-    plot.add_argument("result", type=Path, metavar="RESULT")
-    plot.add_argument("-o", "--output", type=Path, metavar="PNG", help="default: beside the result")
-    plot.add_argument("--field", metavar="NAME", help="a field, or a component as in flux:x")
-    plot.add_argument("--slice", metavar="z=0.5", help="cut a 3D result with this plane")
-    plot.add_argument("--scale", type=float, help="magnify displacements by this factor")
+    for command, kind in ((plot, "PNG"), (report, "HTML")):
+        command.add_argument("result", type=Path, metavar="RESULT")
+        command.add_argument("-o", "--output", type=Path, metavar=kind, help="default: beside it")
+        command.add_argument("--step", help="one case of a sweep, or one mode: a name or number")
+    for flag, (value, text) in _PLOT_OPTIONS.items():
+        plot.add_argument(flag, metavar=value, help=text)
     plot.add_argument("--mesh", action="store_true", help="draw the cells' edges")
+    colours = plot.add_mutually_exclusive_group()
+    colours.add_argument("--log", action="store_const", const=True, help="a logarithmic scale")
+    colours.add_argument(
+        "--linear", action="store_const", const=False, dest="log", help="never stretch the scale"
+    )
+    plot.add_argument(
+        "--no-marks", action="store_false", dest="marks", help="no loads, supports and outlines"
+    )
 
     example.add_argument("name", nargs="?", metavar="NAME")
     return parser

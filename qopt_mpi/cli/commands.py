@@ -11,7 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from qopt_mpi.case import Case, MeshSpec, read_case
-from qopt_mpi.cli import examples, summary
+from qopt_mpi.cli import examples, pictures, summary
 from qopt_mpi.cli.arguments import varied
 from qopt_mpi.cli.doctor import doctor_summary, examine
 from qopt_mpi.cli.progress import Progress, showing_progress
@@ -86,9 +86,9 @@ def _solve(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, s
     if arguments.dry_run:
         report = dry_run(case, comm, arguments.ranks)
         return report, summary.estimate_summary(report)
-    report = solve(case, comm).report
-    text = summary.solve_summary(report, case.output.file)
-    return report, text if arguments.case else f"{text}\n{_NEXT_STEPS}"
+    result = solve(case, comm)
+    text = summary.solve_summary(result.report, case.output.file, result.case)
+    return result.report, text if arguments.case else f"{text}\n{_NEXT_STEPS}"
 
 
 def _study(arguments: Namespace, comm: MPI.Comm, progress: Progress) -> tuple[Report, str]:
@@ -102,26 +102,33 @@ def _study(arguments: Namespace, comm: MPI.Comm, progress: Progress) -> tuple[Re
         if arguments.json and on_root(comm, lambda: not is_stream(arguments.json)):
             _write_json(comm, arguments.json, report)
         progress.clear()
-        print(summary.study_lines(report["levels"][-1]), flush=True)
+        print(summary.study_lines(report["levels"][-1], case.resolved()), flush=True)
 
     report = study(case, arguments.levels, vary=varied(arguments.vary), comm=comm, on_level=show)
     if arguments.plot:
         on_root(comm, lambda: _plot_study(report, arguments.plot))
-    return report, summary.study_ending(report)
+    return report, summary.study_ending(report, case.resolved())
 
 
 def _plot_study(report: Report, path: Path) -> None:
     curves, exact = {}, "errors" in report["levels"][0]
+    estimated = all("error_estimate" in level for level in report["levels"])
     for label, group in groupby(report["levels"], lambda r: summary.settings_label(r["settings"])):
         levels = list(group)
         dofs, suffix = [level["dofs"] for level in levels], f" ({label})" if label else ""
         if exact:
             for name in ("energy", "l2") if label else ("energy", "best", "l2"):
                 curves[name + suffix] = dofs, [level["errors"][name] for level in levels]
-        else:
+        if estimated:
+            curves["estimate" + suffix] = (
+                dofs,
+                [level["error_estimate"]["energy"] for level in levels],
+            )
+        elif not exact:
             changes = [abs(fine["work"] - coarse["work"]) for coarse, fine in pairwise(levels)]
             curves["work" + suffix] = dofs[1:], changes
-    plot_convergence(curves, path, "unknowns", "error" if exact else "change from the level before")
+    ylabel = "error" if exact or estimated else "change from the level before"
+    plot_convergence(curves, path, "unknowns", ylabel)
 
 
 def _constants(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, str]:
@@ -135,20 +142,6 @@ def _mesh(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, st
     on_root(comm, lambda: check_outputs(outputs, mesh_inputs(spec.file, spec.face_tags_file)))
     report = inspect_mesh(comm, spec, arguments.output)
     return report, summary.mesh_summary(report, arguments.output)
-
-
-def _plot(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, str]:
-    result = arguments.result
-    png = arguments.output or result.parent / f"{result.stem}.png"
-
-    def draw() -> None:
-        from qopt_mpi.output.plot import plot_result
-
-        check_outputs({"plot -o": png}, [result])
-        plot_result(result, png, arguments.field, arguments.slice, arguments.scale, arguments.mesh)
-
-    on_root(comm, draw)
-    return {}, f"wrote {png}"
 
 
 def _example(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, str]:
@@ -167,7 +160,8 @@ _COMMANDS: dict[str, Command] = {
     "study": _study,
     "constants": _constants,
     "mesh": _mesh,
-    "plot": _plot,
+    "plot": pictures.plot,
+    "report": pictures.report,
     "example": _example,
     "doctor": _doctor,
 }

@@ -1,48 +1,41 @@
 """Reports as text for people."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable
 
-Report = Mapping[str, Any]
-Rows = list[tuple[str, str]]
-
-_CELLS = {1: "intervals", 2: "triangles", 3: "tetrahedra"}
-_MOST_ROWS = 12
-
-
-def number(value: Any, digits: int = 7) -> str:
-    """A number, a nested list of them, or a dash for none."""
-    if isinstance(value, list):
-        return "(" + ", ".join(number(entry, digits) for entry in value) + ")"
-    return "-" if value is None else f"{value:.{digits}g}"
+from qopt_mpi.output.answers import (
+    CELLS,
+    Rows,
+    answer_rows,
+    given_place,
+    head_rows,
+    listed,
+    tag_rows,
+    work_has_meaning,
+)
+from qopt_mpi.output.digits import Report, number, percent
+from qopt_mpi.output.names import (
+    components,
+    field_label,
+    probe_fields,
+    quantity,
+    settings_label,
+)
 
 
 def aligned(rows: Iterable[tuple[str, str]], notes: Iterable[str] = ()) -> str:
     """Names and texts in two columns, then the notes."""
-    lines = [f"{name:<15}{text}" for name, text in rows]
+    lines = [f"{name:<14} {text}" for name, text in rows]
     return "\n".join([*lines, *(f"note: {note}" for note in notes)])
 
 
-def solve_summary(report: Report, written: object) -> str:
-    """What `solve` prints."""
-    solver, seconds = report["solver"], report["seconds"]
-    steps = "" if solver["name"] == "direct" else f", {solver['iterations']} iterations"
-    rows = [
-        *_head(report),
-        ("solver", solver["name"] + steps),
-        ("work", number(report["work"], 10)),
-        ("energy norm", number(report["energy_norm"], 10)),
-    ]
-    if "errors" in report:
-        rows.append(
-            ("errors", ", ".join(f"{k} {number(v, 4)}" for k, v in report["errors"].items()))
-        )
-    for key, name in (("boundary_flux", "outflow"), ("reactions", "reaction")):
-        totals = report.get(key, {})
-        rows += _listed(name, [f"{tag}: {number(v)}" for tag, v in totals.items() if v != 0])
-    rows += _listed("probe", [f"{number(p['at'])}: {number(p['value'])}" for p in report["probes"]])
-    rows.append(("time", f"{seconds['total']:.2f} s, {report['peak_memory_mb']['sum']:.0f} MB"))
-    return aligned([*rows, ("wrote", str(written))] if written else rows, report["notes"])
+def solve_summary(report: Report, written: object, case: Report | None = None) -> str:
+    """What `solve` and `modes` print, given the resolved case."""
+    case = case or {"problem": report["problem"]}
+    rows = answer_rows(report, case)
+    seconds, memory = report["seconds"]["total"], report["peak_memory_mb"]["sum"]
+    rows.append(("time", f"{seconds:.2f} s, {memory:.0f} MB"))
+    files = filter(None, (written, case.get("output", {}).get("csv")))
+    return aligned(rows + listed("wrote", [*map(str, files)]), report["notes"])
 
 
 def estimate_summary(report: Report) -> str:
@@ -61,7 +54,7 @@ def estimate_summary(report: Report) -> str:
 def constants_summary(report: Report) -> str:
     """What `constants` prints."""
     rows = [(name, number(value, 5)) for name, value in report["constants"].items()]
-    return aligned([*_head(report), *rows], report["notes"])
+    return aligned([*head_rows(report), *rows], report["notes"])
 
 
 def mesh_summary(report: Report, written: object) -> str:
@@ -69,7 +62,7 @@ def mesh_summary(report: Report, written: object) -> str:
     mesh = report["mesh"]
     size, quality = mesh["size"], mesh["quality"]
     rows = [
-        ("cells", f"{mesh['cells']} {_CELLS[mesh['dim']]} in {mesh['parts']} connected part(s)"),
+        ("cells", f"{mesh['cells']} {CELLS[mesh['dim']]} in {mesh['parts']} connected part(s)"),
         ("vertices", str(mesh["vertices"])),
         ("boundary", f"{mesh['boundary_faces']} faces"),
         ("measure", number(mesh["measure"], 10)),
@@ -77,61 +70,65 @@ def mesh_summary(report: Report, written: object) -> str:
         ("cell size", f"{number(size['min'], 3)} to {number(size['max'], 3)}"),
         ("quality", f"worst {quality['min']:.2g}, mean {quality['mean']:.2g} (regular cell: 1)"),
     ]
-    for kind in ("cell", "face"):
-        tags = [f"{name} ({count})" for name, count in mesh[f"{kind}_tags"].items()]
-        rows.append((f"{kind} tags", ", ".join(tags) or "none"))
+    if mesh.get("curved_faces"):
+        rows.append(("curved", f"{mesh['curved_faces']} faces"))
+    rows += tag_rows(mesh)
     return aligned([*rows, ("wrote", str(written))] if written else rows, report["notes"])
 
 
-def settings_label(settings: Report) -> str:
-    """The varied keys of one series of a study."""
-    return ", ".join(f"{key}={value}" for key, value in settings.items())
-
-
-def study_lines(level: Report) -> str:
+def study_lines(level: Report, case: Report | None = None) -> str:
     """One level as a row of the study's table, after the heading if it is a first one."""
-    rates = level["rates"]
-    columns = [("dofs", str(level["dofs"])), ("its", str(level["solver"]["iterations"]))]
-    if "errors" in level:
-        errors = level["errors"]
-        for name in ("energy", "l2"):
-            columns += [(name, f"{errors[name]:.4e}"), ("rate", number(rates[name], 3))]
-        columns += [("best", f"{errors['best']:.4e}"), ("ratio", number(errors["ratio"], 5))]
+    case, rates = case or {"problem": level["problem"]}, level["rates"]
+    columns = [("dofs", str(level["dofs"]), 9), ("its", str(level["solver"]["iterations"]), 4)]
+
+    def with_rate(name: str, text: str, width: int = 10) -> list[tuple[str, str, int]]:
+        return [(name, text, width), ("rate", number(rates.get(name), 3), 6)]
+
+    errors, estimate = level.get("errors"), level.get("error_estimate")
+    if errors:
+        columns += with_rate("energy", f"{errors['energy']:.4e}")
+        columns += [("estimate", f"{estimate['energy']:.4e}", 10)] if estimate else []
+        columns += with_rate("l2", f"{errors['l2']:.4e}")
+        columns += [("best", f"{errors['best']:.4e}", 10), ("ratio", number(errors["ratio"], 5), 7)]
     else:
-        columns += [("work", number(level["work"], 9)), ("rate", number(rates["work"], 3))]
-        columns += [(f"u{number(p['at'], 4)}", number(p["value"])) for p in level["probes"][:3]]
-    widths = [{"its": 5, "rate": 7, "dofs": 10}.get(n, 15 * (n.count(",") + 1)) for n, _ in columns]
+        columns += with_rate("estimate", percent(estimate["relative"])) if estimate else []
+        if work_has_meaning(case):
+            columns += with_rate("work", number(level["work"], 9), 15)
+        for probe in level["probes"][: 1 if level["problem"] == "elasticity" else 2]:
+            size = len(components(probe["value"]))
+            value = number(probe["value"], 7 if size == 1 else 6)
+            columns.append((f"{quantity(case)}{number(probe['at'], 4)}", value, 14 * size))
+        for probe in level["probes"][:1]:
+            columns += [(field_label(name, case), text, 16) for name, text in _stress(probe)]
     heading, row = (
-        "".join(f" {text:>{width - 1}}" for text, width in zip(texts, widths, strict=True))
-        for texts in zip(*columns, strict=True)
+        "".join(f" {column[part]:>{max(column[2], len(column[0]))}}" for column in columns)
+        for part in (0, 1)
     )
     lines = [settings_label(level["settings"]), heading, row] if level["level"] == 0 else [row]
     return "\n".join(filter(None, lines))
 
 
-def study_ending(report: Report) -> str:
+def _stress(probe: Report) -> list[tuple[str, str]]:
+    """The name of a probe's flux, stress or moments, and the largest of its components."""
+    name = next((name for name in ("flux", "stress", "moments") if name in probe), None)
+    if name is None:
+        return []
+    axes, value = max(components(probe[name]).items(), key=lambda part: abs(part[1] or 0))
+    return [(name, f"{axes} {number(value, 6)}".strip())]
+
+
+def study_ending(report: Report, case: Report | None = None) -> str:
     """The extrapolated values where there is no exact solution, and the notes."""
+    case = case or {"problem": report["levels"][0]["problem"]}
     rows: Rows = []
     for series in report["extrapolated"] if "errors" not in report["levels"][0] else ():
-        values = [f"work: {number(series['work'], 9)}"]
-        values += [f"{number(p['at'])}: {number(p['value'])}" for p in series["probes"]]
+        values = [f"work: {number(series['work'], 9)}"] * work_has_meaning(case)
+        for probe in series["probes"]:
+            words = [f"{quantity(case)} {number(probe['value'])}"]
+            for name in probe_fields(probe).keys() & {"flux", "stress", "moments"}:
+                parts = [f"{k} {number(v, 5)}".strip() for k, v in components(probe[name]).items()]
+                words.append(f"{field_label(name, case)} {', '.join(parts)}")
+            values.append(f"{given_place(probe['at'])}: {'; '.join(words)}")
         label = settings_label(series["settings"])
-        rows += _listed("extrapolated", [f"{label}  {value}".strip() for value in values])
+        rows += listed("extrapolated", [f"{label}  {value}".strip() for value in values])
     return aligned(rows, dict.fromkeys(n for level in report["levels"] for n in level["notes"]))
-
-
-def _head(report: Report) -> Rows:
-    method, mesh = report["method"], report["mesh"]
-    degree = f"degree {method['degree']}" + ", NIP" * (method["variant"] == "nip")
-    return [
-        ("problem", f"{report['problem']}, {degree}, smoother {method['smoother']}"),
-        ("mesh", f"{mesh['cells']} {_CELLS[mesh['dim']]} on {report['ranks']} rank(s)"),
-        ("unknowns", str(report["dofs"])),
-    ]
-
-
-def _listed(name: str, texts: Sequence[str]) -> Rows:
-    shown = list(texts[:_MOST_ROWS])
-    if len(texts) > _MOST_ROWS:
-        shown.append(f"and {len(texts) - _MOST_ROWS} more in the report (--json)")
-    return [(name if row == 0 else "", text) for row, text in enumerate(shown)]

@@ -1,20 +1,29 @@
 """The report and the result file of one solution. All collective."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
+import numpy as np
+from mpi4py import MPI
+
 from qopt_mpi.analysis.errors import Accuracy
-from qopt_mpi.arrays import FloatArray
 from qopt_mpi.case import Case
+from qopt_mpi.driver.contents import fields_with_extremes, solution_contents
 from qopt_mpi.driver.estimate import estimate
+from qopt_mpi.driver.extremes import extremes_report
+from qopt_mpi.driver.lines import Lines
 from qopt_mpi.driver.loads import exact_derivatives
 from qopt_mpi.driver.probes import sample
 from qopt_mpi.driver.reactions import reactions_report
 from qopt_mpi.driver.selection import where_report
 from qopt_mpi.driver.solution import Solution
+from qopt_mpi.fem.fields import Sampled
+from qopt_mpi.fem.penalty import harmonic_mean
 from qopt_mpi.jit.compiler import fallback_notes
-from qopt_mpi.output.result import write_result
-from qopt_mpi.parallel import global_sum
+from qopt_mpi.output.result import writing_result
+from qopt_mpi.output.table import write_csv
+from qopt_mpi.parallel import global_max, global_sum, on_root
 from qopt_mpi.problems.base import Problem
 
 
@@ -29,6 +38,8 @@ def make_report(solution: Solution, notes: Sequence[str], best: bool = False) ->
             "energy_norm": solution.norm,
             **reactions_report(solution),
             "probes": _probes(solution),
+            **Lines(solution.mesh, solution.case.output.lines).report(_at_points(solution)),
+            "extremes": extremes_report(solution.mesh, fields_with_extremes(solution)),
         }
         if solution.case.output.estimate:
             report["error_estimate"] = estimate(solution).report()
@@ -42,27 +53,22 @@ def make_report(solution: Solution, notes: Sequence[str], best: bool = False) ->
 
 
 def write_solution(solution: Solution, report: dict[str, Any]) -> None:
-    """Write the result file, if the case asks for one."""
+    """Write the result file and the CSV file, if the case asks for them."""
     case, mesh, watch = solution.case, solution.mesh, solution.discretisation.watch
-    if case.output.file is None:
-        return
-    with watch.phase("output", f"writing {case.output.file}"):
-        fields, outputs = (
-            {"solution": solution.field, "smoothed": solution.smoothed},
-            solution.outputs,
-        )
-        material = solution.problem.data.material
-        write_result(
-            case.output.file,
-            mesh,
-            degree=case.output.degree or outputs.degree,
-            point_fields={n: f.evaluate for n, f in fields.items()} | dict(outputs.points),
-            cell_fields={**outputs.cells, **_indicators(solution)},
-            stored=fields,
-            materials={n: v.by_cell[mesh.owned] for n, v in material.items() if v.is_scalar},
-            case=case.resolved(),
-            report=lambda: report | watch.report(),
-        )
+    if case.output.file is not None:
+        with (
+            watch.phase("output", f"writing {case.output.file}"),
+            writing_result(case.output.file, mesh, case.resolved()) as result,
+        ):
+            result.add(solution_contents(solution))
+            result.report = report | watch.report()
+    write_table(mesh.comm, case, report)
+
+
+def write_table(comm: MPI.Comm, case: Case, report: dict[str, Any]) -> None:
+    """Write the CSV file of a solve or of a whole sweep, if the case asks for one."""
+    if (path := case.output.csv) is not None:
+        on_root(comm, lambda: write_csv(path, report, case.resolved()))
 
 
 def describe(case: Case, problem: Problem) -> dict[str, Any]:
@@ -74,6 +80,7 @@ def describe(case: Case, problem: Problem) -> dict[str, Any]:
             "degree": spec.degree,
             "variant": spec.variant,
             "penalty": "auto" if spec.penalty is None else spec.penalty,
+            **(_penalty_used(problem) if spec.variant != "continuous" else {}),
             "smoother": problem.smoother_name,
             "averaging": spec.averaging,
         },
@@ -83,19 +90,31 @@ def describe(case: Case, problem: Problem) -> dict[str, Any]:
     }
 
 
-def _indicators(solution: Solution) -> dict[str, FloatArray]:
-    return {"indicator": estimate(solution).squares ** 0.5} if solution.case.output.estimate else {}
+def _penalty_used(problem: Problem) -> dict[str, Any]:
+    """The least and the largest η = ω h / κ_F on the faces that have a penalty."""
+    form, mesh = problem.form, problem.mesh
+    stiffness = harmonic_mean(mesh, form.law.on_sides(mesh, form.components, form.order))
+    weights = reduce(np.maximum, form.jumps.penalty.transpose(2, 0, 1))
+    eta = (weights * mesh.face_diameters / stiffness)[mesh.owned]
+    least, most = global_max(
+        mesh.comm, [-eta.min(where=eta > 0, initial=np.inf), eta.max(initial=0)]
+    )
+    return {"penalty_used": {"min": -float(least), "max": float(most)}} if most else {}
+
+
+def _at_points(solution: Solution) -> dict[str, tuple[Sampled, tuple[int, ...]]]:
+    """What a probe reports, each with its shape."""
+    shape = (solution.mesh.dim,) if solution.problem.form.components > 1 else ()
+    return {"value": (solution.smoothed.evaluate, shape), **solution.outputs.probes}
 
 
 def _probes(solution: Solution) -> list[dict[str, Any]]:
     points, mesh = solution.case.output.probes, solution.mesh
     if not len(points):
         return []
-    shape = (mesh.dim,) if solution.problem.form.components > 1 else ()
-    functions = {"value": (solution.smoothed.evaluate, shape), **solution.outputs.probes}
     columns = {"at": points.tolist()} | {
         name: sample(mesh, solution.load.probes, len(points), *function).tolist()
-        for name, function in functions.items()
+        for name, function in _at_points(solution).items()
     }
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 

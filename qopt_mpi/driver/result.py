@@ -1,7 +1,8 @@
 """What a solve gives back, or a result file holds."""
 
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache, partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,17 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from qopt_mpi.arrays import FloatArray
+from qopt_mpi.arrays import FloatArray, IntArray, compact
 from qopt_mpi.driver.probes import sample
 from qopt_mpi.errors import InputError
 from qopt_mpi.fem.fields import Field
+from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.search.points import locate
-from qopt_mpi.output.result import read_result
+from qopt_mpi.output.options import Options
+from qopt_mpi.output.plot import draw, figure_of
+from qopt_mpi.output.result import Contents, read_result
+from qopt_mpi.output.scene import Scene
+from qopt_mpi.output.sources import gathered_scene, stored_scenes
 from qopt_mpi.parallel import together
 from qopt_mpi.parallel.communicator import private
 
@@ -33,8 +39,40 @@ class Result:
         report: dict[str, Any],
         case: dict[str, Any],
         fields: Mapping[str, Callable[[], Field]],
+        scene: Callable[[], AbstractContextManager[Scene]],
     ) -> None:
-        self.report, self.case, self._fields = report, case, fields
+        self.report, self.case, self._fields, self._scene = report, case, fields, scene
+
+    def mesh(self) -> tuple[FloatArray, IntArray]:
+        """The whole mesh on every rank: points (n, dim), and cells (m, dim + 1). Collective."""
+        with self._scene() as scene:
+            cells, count = compact(scene.vertices)
+            points = np.empty((count, scene.dim))
+            points[cells] = scene.corners
+            return points, cells
+
+    def field(self, name: str = "smoothed") -> FloatArray:
+        """A field of the result file, or a component such as "flux:x", on every rank. Collective.
+
+        Returns:
+            A row for each point of `mesh`, with the mean of the cells there; for a cell field,
+            a row for each cell.
+        """
+        with self._scene() as scene:
+            return scene.on_mesh(scene.choose(name))
+
+    def plot(self, axes: Any = None, **options: Any) -> Any:
+        """Draw into Matplotlib axes, or into new ones, and return them. Collective.
+
+        Args:
+            options: As those of the command `plot`, such as `field="flux"` or `log=True`.
+        """
+        chosen = Options.of(**options)
+        with self._scene() as scene:
+            if axes is None:
+                return figure_of(scene, chosen).axes[0]
+            draw(axes, scene, chosen)
+        return axes
 
     def evaluate(
         self, points: ArrayLike, field: str = "smoothed", derivative: int = 0
@@ -62,6 +100,20 @@ class Result:
         return sample(mesh, found, len(places), partial(function.evaluate, order=derivative), shape)
 
 
+def solved_result(
+    report: dict[str, Any], case: dict[str, Any], mesh: Mesh, contents: Callable[[], Contents]
+) -> Result:
+    """The result of a solve. What it is not asked for is not computed. Rank-local."""
+    contents = cache(contents)
+    scene = cache(lambda: gathered_scene(mesh, contents(), case, report))
+
+    def stored(name: str) -> Field:
+        return contents().stored[name]
+
+    fields = {name: partial(stored, name) for name in ("solution", "smoothed")}
+    return Result(report, case, fields, lambda: nullcontext(scene()))
+
+
 def open_result(
     path: str | PathLike[str], comm: MPI.Comm | None = None, *, step: int | str | None = None
 ) -> Result:
@@ -71,9 +123,18 @@ def open_result(
         step: One case of a sweep, or one mode: its name, or its number from 1. The report then
             leads with that case's entries. Without it, the fields are those of the first.
     """
-    stored = read_result(private(comm), Path(path), step)
+    comm, file = private(comm), Path(path)
+    stored, file = read_result(comm, file, step), file.absolute()
+
+    @contextmanager
+    def scene() -> Iterator[Scene]:
+        with together(comm), stored_scenes(file) as scenes:
+            if scenes.identity != stored.identity:
+                raise InputError(f"{path} has been written again since it was opened")
+            yield scenes.scene(step)
+
     fields = {name: partial(stored.fields.__getitem__, name) for name in stored.fields}
-    return Result(stored.report, stored.case, fields)
+    return Result(stored.report, stored.case, fields, scene)
 
 
 def _places(points: ArrayLike, dim: int) -> FloatArray:

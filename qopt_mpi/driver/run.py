@@ -1,6 +1,7 @@
 """The main job: read, assemble, solve, write. All collective."""
 
 from collections.abc import Mapping
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,10 +9,11 @@ from typing import Any
 from mpi4py import MPI
 
 from qopt_mpi.case import Case, for_dimension, make_case, read_case
+from qopt_mpi.driver.contents import solution_contents
 from qopt_mpi.driver.meshes import MeshSource
 from qopt_mpi.driver.paths import check_case_outputs
 from qopt_mpi.driver.report import make_report, write_solution
-from qopt_mpi.driver.result import Result
+from qopt_mpi.driver.result import Result, solved_result
 from qopt_mpi.driver.solution import solve_once
 from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.parallel import on_root, together
@@ -57,5 +59,6 @@ def solve(case: CaseLike, comm: MPI.Comm | None = None) -> Result:
     solution = solve_once(case, mesh, watch)
     report = make_report(solution, source.notes)
     write_solution(solution, report)
-    fields = {"solution": lambda: solution.field, "smoothed": lambda: solution.smoothed}
-    return Result(report | watch.report(), case.resolved(), fields)
+    return solved_result(
+        report | watch.report(), case.resolved(), mesh, partial(solution_contents, solution)
+    )

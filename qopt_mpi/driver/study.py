@@ -8,7 +8,6 @@ from numbers import Integral
 from os import PathLike
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
 from qopt_mpi.case import Case, with_overrides
@@ -109,11 +108,20 @@ def _rates(series: Sequence[Report]) -> dict[str, float | None]:
 def _extrapolated(series: Sequence[Report]) -> Report:
     probes = []
     for history in zip(*(level["probes"] for level in series), strict=True):
-        values = np.array([probe["value"] for probe in history])
-        pairs = [richardson(column) for column in values.reshape(len(values), -1).T.tolist()]
-        limits, rates = map(list, zip(*pairs, strict=True)) if values.ndim > 1 else pairs[0]
-        probes.append({"at": history[0]["at"], "value": limits, "rate": rates})
+        probe = {"at": history[0]["at"]}
+        for name in (name for name in history[0] if name not in ("at", "uncertainty")):
+            rate = "rate" if name == "value" else f"{name}_rate"
+            probe[name], probe[rate] = _limits([level[name] for level in history])
+        probes.append(probe)
     return {"work": richardson([level["work"] for level in series])[0], "probes": probes}
+
+
+def _limits(values: Sequence[Any]) -> tuple[Any, Any]:
+    """`richardson` for each entry of nested lists."""
+    if not isinstance(values[0], list):
+        return richardson(values)
+    limits, rates = zip(*map(_limits, zip(*values, strict=True)), strict=True)
+    return list(limits), list(rates)
 
 
 def richardson(values: Sequence[float]) -> tuple[float | None, float | None]:

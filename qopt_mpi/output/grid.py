@@ -42,7 +42,10 @@ def write_topology(writer: Writer, mesh: Mesh, degree: int) -> None:
 def grid_columns(writer: Writer, mesh: Mesh, degree: int) -> dict[str, Column]:
     """The points and the tags, for `write_columns`. Collective."""
     points = _by_point(mesh, degree, mesh.points, _negative(mesh), pad=True)
-    return {"VTKHDF/Points": points} | _tag_columns(writer, mesh)
+    legend, tags = tag_columns(mesh)
+    if legend:
+        writer.put("VTKHDF/FieldData/tag_names", np.array(legend, object))
+    return {"VTKHDF/Points": points} | tags
 
 
 def field_columns(
@@ -104,8 +107,8 @@ def _interleaved(values: FloatArray, dim: int, pad: bool = False) -> FloatArray:
     return rows.reshape(-1, width) if width > 1 else rows.ravel()
 
 
-def _tag_columns(writer: Writer, mesh: Mesh) -> dict[str, Column]:
-    """The number of each cell's smallest group as "tag", and a mask "in_NAME" for each group."""
+def tag_columns(mesh: Mesh) -> tuple[list[bytes], dict[str, Column]]:
+    """The groups' names; each cell's smallest as "tag", and masks "in_NAME". Collective."""
     tags, labels = mesh.cell_tags, mesh.cells.labels
     counts = global_sum(mesh.comm, np.bincount(labels[mesh.owned], minlength=tags.n_labels))
     table = tags.table.multiply((counts > 0)[:, None]).tocsc()
@@ -125,9 +128,7 @@ def _tag_columns(writer: Writer, mesh: Mesh) -> dict[str, Column]:
 
     columns = {"VTKHDF/CellData/tag": by_label(shown)}
     groups = np.flatnonzero(sizes).tolist()
-    if groups:
-        legend = [f"{numbers[group]}: {_legal(tags.names[group])}".encode() for group in groups]
-        writer.put("VTKHDF/FieldData/tag_names", np.array(legend, object))
+    legend = [f"{numbers[group]}: {_legal(tags.names[group])}".encode() for group in groups]
     if len(groups) > _MOST_MASKS:
         # Keep the masks of the groups that "tag" does not show whole.
         groups = np.unique(pairs.col[shown[pairs.row] != in_pair]).tolist()
@@ -136,4 +137,4 @@ def _tag_columns(writer: Writer, mesh: Mesh) -> dict[str, Column]:
         while name in columns:
             name += f"_{numbers[group]}"
         columns[name] = by_label(table[:, group].toarray()[:, 0].astype(np.uint8))
-    return columns
+    return legend, columns

@@ -1,6 +1,8 @@
-"""A picture of a result file. Rank-local."""
+"""Pictures of a scene, in given axes or as a figure of their own. Rank-local."""
 
-from collections.abc import Callable
+import textwrap
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,130 +11,246 @@ import numpy as np
 
 from qopt_mpi.arrays import FloatArray, IntArray
 from qopt_mpi.errors import InputError
-from qopt_mpi.mesh.store import archive
-from qopt_mpi.mesh.store.mesh_file import stored_size
-from qopt_mpi.output.figure import literal, new_figure, save
-from qopt_mpi.output.painting import OBLIQUE, Picture, paint
-from qopt_mpi.output.scene import Patches, Scene
+from qopt_mpi.output import graphs, overlay
+from qopt_mpi.output.camera import OBLIQUE, Camera
+from qopt_mpi.output.colours import Categories, Scale
+from qopt_mpi.output.digits import Digits, Report, number
+from qopt_mpi.output.figure import blank_figure, literal, new_figure, save
+from qopt_mpi.output.options import Options
+from qopt_mpi.output.painting import paint
+from qopt_mpi.output.scene import Scene, sides_of
+from qopt_mpi.output.sources import StoredScenes, stored_scenes
 
-# A number at one barycentric point in each of some cells.
-_Sample = Callable[[IntArray, FloatArray], FloatArray]
-
-_SOLUTIONS = ("smoothed", "solution")
-# The automatic scale makes the largest displacement about this share of the body.
-_DEFORMATION = 0.1
-_CURVED_PATCHES = 20_000
-_CURVE_POINTS = 4000
+_INCHES = np.array([8.0, 5.6])
+_GRAPHS = {"lines": graphs.draw_lines, "sweep": graphs.draw_sweep, "history": graphs.draw_history}
+_ISOLINES = 10
+_MOST_MODES = 12
+# The borders of more regions than this would hide the field.
+_MOST_OUTLINES = 200
 
 
-def plot_result(
-    path: Path,
-    png: Path,
-    field: str | None = None,
-    slice_at: str | None = None,
-    scale: float | None = None,
-    show_mesh: bool = False,
-) -> None:
-    """Draw a curve in 1D, the domain in 2D, and the surface or a slice in 3D.
-
-    Args:
-        field: A point or cell field, by magnitude or as "name:x". The default is "smoothed",
-            and "von_mises" for elasticity.
-        slice_at: A plane such as "z=0.5". One is chosen if the field is constant on the surface.
-        scale: The factor on an elastic body's displacement: 0 for none, automatic by default.
-        show_mesh: Whether to draw the cells' edges.
+def plot_result(path: Path, target: Path, step: int | str | None = None, **choices: Any) -> None:
+    """Write the picture of a result file; `choices` are those of `Options`.
 
     Raises:
-        InputError: The file, the field or the plane does not fit, or matplotlib is missing.
+        InputError: The file or a choice does not fit, or matplotlib is missing.
     """
-    figure, axes = new_figure(8, 5)
-    with archive.opened(path, result=True) as group:
-        stored_size(path)
-        scene = Scene(group)
-        elastic = archive.get_json(group, "case").get("problem") == "elasticity" and scene.dim > 1
-        if scale is not None and not (elastic and np.isfinite(scale)):
-            raise InputError("a scale is a finite number, and only for elasticity in 2D or 3D")
-        solutions = [name for name in _SOLUTIONS if name in scene.fields]
-        if field is None:
-            field = (
-                "von_mises" if elastic and "von_mises" in scene.fields else [*solutions, "tag"][0]
-            )
-        name, component = scene.choose(field)
-        label = literal(f"|{name}|" if component is None else field)
-        sample = partial(scene.scalar, name, component)
-        if scene.dim == 1 and slice_at is None:
-            _draw_curve(axes, scene, sample, show_mesh)
-            axes.set(ylabel=label, title=literal(path.name))
-            picture = None
+    options = Options.of(**choices)
+    blank_figure(1, 1)  # Without matplotlib, stop now.
+    with stored_scenes(path) as stored:
+        if step is None and len(stored.report.get("modes", ())) > 1 and not options.graph:
+            figure = modes_figure(stored, options)
         else:
-            patches, view, notes = _subject(scene, sample, slice_at, elastic)
-            displacement = solutions[0] if elastic and solutions and scale != 0 else None
-            patches, points, scale = _place(scene, patches, displacement, scale)
-            picture = Picture.of(points, view)
-            seen = picture.triangles
-            where = np.einsum("ni,nij->nj", picture.weights, patches.corners[seen])
-            values = sample(patches.cells[seen], where)
-            names = scene.tag_names() if name == "tag" else None
-    if picture is not None:
-        paint(figure, axes, picture, values, label, names, patches.cells if show_mesh else None)
-        notes += [f"displacement × {scale:g}"] * bool(scale) + ["not to scale"] * picture.stretched
-        axes.set_title(literal(", ".join([path.name, *notes])))
-    save(figure, png)
+            figure = figure_of(stored.scene(step), options)
+    save(figure, target)
 
 
-def _subject(
-    scene: Scene, sample: _Sample, plane: str | None, elastic: bool
-) -> tuple[Patches, FloatArray, list[str]]:
-    """What to look at, from where, and what the title says of it."""
-    notes = []
-    if plane is None:
-        patches = scene.surface()
-        if scene.dim == 2 or elastic:
-            return patches, OBLIQUE if scene.dim == 3 else np.eye(3), []
-        # A surface of one value, as under a constant boundary condition, would show nothing.
-        outer = sample(patches.cells, patches.corners.mean(axis=1))
-        inner = np.abs(sample(np.arange(scene.count), np.full((scene.count, 4), 0.25)) - outer[0])
-        if not np.ptp(outer) < 1e-9 * inner.max():
-            return patches, OBLIQUE, []
-        plane = f"z={scene.corners[inner.argmax(), :, 2].mean()}"
-        notes = [f"{outer[0] if abs(outer[0]) > 1e-9 * inner.max() else 0:g} on the surface"]
-    axis, level, patches = scene.section(plane)
-    view = np.eye(3)[[*np.delete(np.arange(3), axis), axis]]
-    return patches, view, [f"{'xyz'[axis]} = {level:g}", *notes]
+def figure_of(scene: Scene, options: Options) -> Any:
+    """A figure of the size that its picture needs. Faces in 3D are shown from two sides."""
+    if _field(scene, options) == "faces" and scene.dim == 3 and not (options.view or options.slice):
+        behind = OBLIQUE[0] + 180, -OBLIQUE[1]
+        return _panels([(scene, replace(options, view=view)) for view in (OBLIQUE, behind)], 2, 5.5)
+    figure, axes = new_figure(8, 5)
+    if size := draw(axes, scene, options, _INCHES):
+        figure.set_size_inches(max(size[0], 2) + 2.2, max(size[1], 1) + 1.9)
+    return figure
 
 
-def _place(
-    scene: Scene, patches: Patches, displacement: str | None, scale: float | None
-) -> tuple[Patches, FloatArray, float]:
-    """The triangles to draw, their corners in space (n, 3, 3), and the scale that was used."""
-    while displacement and scene.degree > 1 and len(patches.cells) < _CURVED_PATCHES:
-        patches = patches.quartered()
-    points = np.zeros((len(patches.cells), 3, 3))
-    points[..., : scene.dim] = patches.corners @ scene.corners[patches.cells]
-    if displacement is None:
-        return patches, points, 0.0
-    corners = patches.corners.reshape(-1, scene.dim + 1)
-    shift = np.nan_to_num(scene.evaluate(displacement, np.repeat(patches.cells, 3), corners))
-    if scale is None:
-        largest = np.linalg.norm(shift, axis=1).max()
-        size = np.ptp(points.reshape(-1, 3), axis=0).max()
-        scale = float(f"{_DEFORMATION * size / largest:.1g}") if largest else 1.0
-    return patches, points + scale * shift.reshape(points.shape), scale
+def modes_figure(stored: StoredScenes, options: Options) -> Any:
+    """The first modes side by side. Their size is arbitrary, so they need no colour bars."""
+    scenes = [stored.scene(number) for number in range(1, len(stored.steps) + 1)[:_MOST_MODES]]
+    panels = [(replace(scene, title=scene.title[1:]), options) for scene in scenes]
+    return _panels(panels, 2 if len(scenes) in (2, 4) else 3, 3.3, keys=False)
 
 
-def _draw_curve(axes: Any, scene: Scene, sample: _Sample, show_mesh: bool) -> None:
-    ends = scene.corners[..., 0]
-    cells: IntArray = np.argsort(ends.min(axis=1))
-    t = np.linspace(0, 1, max(_CURVE_POINTS // scene.count, 2))
-    along = np.where((ends[cells, 0] < ends[cells, 1])[:, None], t, 1 - t)
-    x = (1 - along) * ends[cells, :1] + along * ends[cells, 1:]
-    points = np.column_stack([1 - along.ravel(), along.ravel()])
-    y = sample(np.repeat(cells, len(t)), points).reshape(x.shape)
-    # Lift the pen at jumps and at gaps in the mesh.
-    apart = (np.abs(y[1:, 0] - y[:-1, -1]) > 1e-3 * np.ptp(y)) | (x[1:, 0] != x[:-1, -1])
-    breaks = (np.flatnonzero(apart) + 1) * len(t)
-    axes.plot(np.insert(x.ravel(), breaks, np.nan), np.insert(y.ravel(), breaks, np.nan))
-    if show_mesh:
-        axes.plot(x[:, [0, -1]].ravel(), y[:, [0, -1]].ravel(), ".", color="0.2", markersize=4)
-    axes.set_xlabel("x")
-    axes.grid(color="0.9")
+def _panels(
+    panels: Sequence[tuple[Scene, Options]], columns: int, width: float, keys: bool = True
+) -> Any:
+    rows, heights = -(-len(panels) // columns), []
+    figure = blank_figure(columns * width, rows * width)
+    for index, (scene, options) in enumerate(panels, 1):
+        axes = figure.add_subplot(rows, columns, index)
+        size = draw(axes, scene, options, np.array([width, width]), keys)
+        heights.append(size[1] if size else 0.6 * width)
+    figure.set_size_inches(columns * (width + 0.7), rows * (max(heights) + 0.9))
+    return figure
+
+
+def draw(
+    axes: Any, scene: Scene, options: Options, inches: FloatArray | None = None, keys: bool = True
+) -> tuple[float, float] | None:
+    """Draw a graph or a picture into matplotlib's axes, and give a picture's size in inches.
+
+    Args:
+        inches: The most width and height; by default those of the axes.
+        keys: Whether to add the colour bar and the legend.
+    """
+    _check(scene, options)
+    if inches is None:
+        inches = axes.get_window_extent().size / axes.figure.dpi
+    notes, size, is_of_all_steps = [], None, options.graph in ("sweep", "history")
+    if options.graph:
+        _GRAPHS[options.graph](axes, scene, options)
+    elif scene.dim == 1:
+        graphs.draw_curve(axes, scene, scene.choose(_field(scene, options)), options)
+    else:
+        drawing = _Drawing(axes, scene, options, inches, keys)
+        notes, size = drawing.camera.notes, drawing.size
+    title = ", ".join(filter(None, [*scene.title[: 1 if is_of_all_steps else None], *notes]))
+    lines = textwrap.wrap(title, int(13 * inches[0]) + 5, max_lines=3)
+    axes.set_title("\n".join(map(literal, lines)), fontsize="medium")
+    return size
+
+
+def _field(scene: Scene, options: Options) -> str:
+    if options.field or options.graph:
+        return options.field or ""
+    elastic = scene.case.get("problem") == "elasticity" and scene.dim > 1
+    wanted = ["von_mises"] * (elastic and "modes" not in scene.report) + ["smoothed", "solution"]
+    return next(
+        (name for name in wanted if name in scene.fields), "faces" if scene.dim > 1 else "tag"
+    )
+
+
+def _check(scene: Scene, options: Options) -> None:
+    elastic = scene.case.get("problem") == "elasticity" and scene.dim > 1
+    if options.scale is not None and not elastic:
+        raise InputError("a scale is only for elasticity in 2D or 3D")
+    for name in ("slice", "view"):
+        if getattr(options, name) and scene.dim != 3:
+            raise InputError(f"a {name} needs a 3D result, and this one is {scene.dim}D")
+    if options.slice and options.view:
+        raise InputError("a slice is seen along its axis; leave out the view or the slice")
+    if options.window is not None and np.isfinite(options.window[:, scene.dim :]).any():
+        raise InputError(f"the window names an axis that a {scene.dim}D result does not have")
+    if options.graph or scene.dim == 1:
+        for name in ("slice", "view", "isolines"):
+            if getattr(options, name):
+                raise InputError(f"a graph has no {name}")
+
+
+class _Drawing:
+    """A field or the tags in colours, with all that goes over and around them."""
+
+    def __init__(
+        self, axes: Any, scene: Scene, options: Options, inches: FloatArray, keys: bool
+    ) -> None:
+        self._axes, self._scene, self._options, self._keys = axes, scene, options, keys
+        word = _field(scene, options)
+        chosen = word if word == "faces" else scene.choose(word)
+        ends = None if chosen in ("faces", "tag") else scene.extremes(chosen)
+        if ends is None and options.scale is None:
+            options = replace(options, scale=0.0)
+        self.camera = camera = Camera(scene, options, chosen, ends, inches)
+        width = min(inches[0], inches[1] / camera.picture.aspect)
+        self.size = width, width * camera.picture.aspect
+        self._wide = camera.picture.aspect < 0.45 and ends is not None
+        self._tags: IntArray = scene.evaluate("tag", camera.cells, camera.points)[:, 0].astype(
+            np.int64
+        )
+        handles = self._names(chosen) if ends is None else self._field(chosen, ends)
+        if options.marks and chosen != "faces":
+            handles = overlay.draw_marks(axes, camera) + handles
+        if handles and keys:
+            self._legend(handles)
+
+    def _names(self, chosen: str) -> list[Any]:
+        scene, camera, values, names = self._scene, self.camera, self._tags, self._scene.tag_names
+        picture = camera.picture
+        if chosen == "faces" and picture.solid:
+            sides = sides_of(camera.patches.cells, camera.patches.corners)
+            values, names = (
+                scene.face_labels.ravel()[sides][picture.triangles],
+                dict(enumerate(scene.face_names)),
+            )
+        every = np.unique(scene.face_labels if names is not scene.tag_names else values)
+        categories = Categories(every, names)
+        colours = categories.colours(values)
+        if chosen == "faces":
+            colours = 255 - (255 - colours) // (2 if picture.solid else 4)
+        self._paint(colours, [values], hatched=chosen != "faces")
+        if chosen == "tag" and categories.has_bar and self._keys:
+            categories.draw_bar(self._bar_axes(), "tag")
+        else:
+            overlay.name_regions(self._axes, picture, values, names)
+        if chosen == "faces" and not picture.solid:
+            overlay.draw_face_tags(self._axes, camera)
+        return []
+
+    def _field(self, chosen: str, ends: Report) -> list[Any]:
+        scene, camera, options = self._scene, self.camera, self._options
+        values = scene.scalar(chosen, camera.cells, camera.points)
+        scale = Scale.of(values, *self._reach(chosen, ends, values), options)
+        outlined = options.marks and 2 < len(scene.tag_names) <= _MOST_OUTLINES
+        self._paint(scale.colours(values), [self._tags] * outlined, hatched=True)
+        wanted = options.isolines
+        if wanted is None:
+            smooth = chosen == "smoothed" and scale.words == "stretched scale"
+            wanted = _ISOLINES if smooth and not options.mesh else 0
+        levels = np.empty(0)
+        if wanted and scale.words != "constant":
+            levels = scale.position(scale.levels(wanted) if isinstance(wanted, int) else wanted)
+            overlay.draw_isolines(self._axes, camera.picture, scale.position(values), levels)
+        if not self._keys:
+            return []
+        digits = Digits(scene.report, scene.case)
+        exact = partial(digits.field, chosen)
+        if chosen not in scene.report.get("extremes", {}):
+            exact = partial(number, digits=4, noise=1e-7 * max(scale.high, -scale.low))  # type: ignore[assignment]
+        label = graphs.label_of(chosen, scene.case, scene.is_magnitude(chosen))
+        bar = scale.draw_bar(self._bar_axes(), self._wide, label, exact)
+        levels = levels[(levels > 0) & (levels < 1)]
+        (bar.ax.vlines if self._wide else bar.ax.hlines)(levels, 0, 1, color="k", linewidth=0.4)
+        if scale.words == "constant" or not options.marks:
+            return []
+        # An extreme is worth pointing at if it stands out.
+        median, span, handles = np.nanmedian(values), ends["max"] - ends["min"], []
+        for end in ("max", "min"):
+            if abs(ends[end] - median) > 0.45 * span or (end == "max" and chosen != "smoothed"):
+                text = f"{end} {exact(ends[end])} at {digits.place(ends[f'at_{end}'])}"
+                place = np.array(ends[f"at_{end}"])
+                handles += overlay.draw_peak(self._axes, camera, place, text, end == "max")
+        return handles
+
+    def _reach(self, chosen: str, ends: Report, values: FloatArray) -> tuple[float, float]:
+        """The least and the largest value in what is shown. Pixels alone would miss a peak."""
+        scene, camera = self._scene, self.camera
+        if camera.plane is None and camera.window is None:
+            return ends["min"], ends["max"]
+        cells, corners = (
+            np.repeat(camera.patches.cells, 3),
+            camera.patches.corners.reshape(-1, scene.dim + 1),
+        )
+        shown = camera.shows(np.einsum("ni,nid->nd", corners, scene.corners[cells]))
+        found = np.concatenate([values, scene.scalar(chosen, cells[shown], corners[shown])])
+        least, most = (
+            ends[end] if camera.shows(np.array([ends[f"at_{end}"]]))[0] else float(pick(found))
+            for end, pick in (("min", np.nanmin), ("max", np.nanmax))
+        )
+        return min(least, most), max(least, most)
+
+    def _paint(self, colours: Any, regions: list[Any], hatched: bool) -> None:
+        camera, options = self.camera, self._options
+        if hatched and options.marks and camera.picture.solid:
+            overlay.hatch_marks(camera, colours)
+        paint(self._axes, camera.picture, colours, camera.cells if options.mesh else None, regions)
+
+    def _bar_axes(self) -> Any:
+        """As an inset, the bar keeps to the picture whatever its shape."""
+        width, height = self.size
+        if self._wide:
+            return self._axes.inset_axes([0.15, -0.75 / height, 0.7, 0.17 / height])
+        share = max(1, 2 / height)
+        return self._axes.inset_axes([1 + 0.2 / width, (1 - share) / 2, 0.2 / width, share])
+
+    def _legend(self, handles: list[Any]) -> None:
+        width, height = self.size
+        below = 1.2 if self._wide else 0.5 if self._axes.axison else 0.1
+        self._axes.legend(
+            handles=handles,
+            loc="upper center",
+            bbox_to_anchor=(0.5, -below / height),
+            ncol=max(1, min(len(handles), int(width / 1.7), 4)),
+            frameon=False,
+            fontsize="small",
+        )

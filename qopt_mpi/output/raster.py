@@ -14,7 +14,7 @@ def rasterise(triangles: FloatArray, shape: tuple[int, int]) -> tuple[IntArray, 
 
     Args:
         triangles: Corners (n, 3, 3) as column, row and height towards the viewer. Pixels have
-            their centres at whole numbers, and all corners are inside the picture.
+            their centres at whole numbers.
         shape: The numbers of rows and columns.
 
     Returns:
@@ -24,7 +24,7 @@ def rasterise(triangles: FloatArray, shape: tuple[int, int]) -> tuple[IntArray, 
     seen, weights, nearest = np.full(size, -1), np.zeros((size, 3)), np.full(size, -np.inf)
     for part in chunks(len(triangles), 4):
         x, y, z = np.ascontiguousarray(triangles[part].T)
-        triangle, row, start, count = _spans(x, y)
+        triangle, row, start, count = _spans(x, y, shape)
         ends = np.searchsorted(np.cumsum(count), np.arange(1 << 16, count.sum(), 1 << 16))
         for spans in np.split(np.arange(len(count)), ends):
             span, column = np.repeat(spans, count[spans]), expand_ranges(start[spans], count[spans])
@@ -46,15 +46,18 @@ def rasterise(triangles: FloatArray, shape: tuple[int, int]) -> tuple[IntArray, 
     return seen, weights
 
 
-def _spans(x: FloatArray, y: FloatArray) -> tuple[IntArray, IntArray, IntArray, IntArray]:
+def _spans(
+    x: FloatArray, y: FloatArray, shape: tuple[int, int]
+) -> tuple[IntArray, IntArray, IntArray, IntArray]:
     """For each row of pixels in each triangle: triangle, row, first column, number of columns."""
-    first = np.ceil(y.min(axis=0)).astype(np.int64)
-    counts = np.floor(y.max(axis=0)).astype(np.int64) + 1 - first
+    first = np.ceil(y.min(axis=0)).clip(0, shape[0]).astype(np.int64)
+    counts = (np.floor(y.max(axis=0)) + 1).clip(0, shape[0]).astype(np.int64) - first
     triangle, row = np.repeat(np.arange(len(first)), counts), expand_ranges(first, counts)
     x, y = x.take(triangle, axis=1), y.take(triangle, axis=1) - row
     x_next, y_next = x[[1, 2, 0]], y[[1, 2, 0]]
     crosses = (y * y_next <= 0) & (y != y_next)
     at = x + (x_next - x) * y / np.where(crosses, y - y_next, 1.0)
-    start = np.ceil(np.where(crosses, at, x.max(axis=0) + 1).min(axis=0) - 1e-9).astype(np.int64)
-    stop = np.floor(np.where(crosses, at, -1.0).max(axis=0) + 1e-9).astype(np.int64) + 1
+    start = np.ceil(np.where(crosses, at, x.max(axis=0) + 1).min(axis=0) - 1e-9)
+    stop = np.floor(np.where(crosses, at, -1.0).max(axis=0) + 1e-9) + 1
+    start, stop = (ends.clip(0, shape[1]).astype(np.int64) for ends in (start, stop))
     return triangle, row, start, np.maximum(stop - start, 0)

@@ -15,10 +15,12 @@ from qopt_mpi.errors import InputError
 from qopt_mpi.fem.fields import Field, Sampled
 from qopt_mpi.files.hdf5 import Writer, writing
 from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.mesh.search.pieces import Pieces
 from qopt_mpi.mesh.store import archive
 from qopt_mpi.mesh.store.columns import Column, owned_rows, write_columns
 from qopt_mpi.mesh.store.mesh_file import mesh_columns, read_stored_mesh, stored_size
 from qopt_mpi.output.grid import field_columns, grid_columns, write_topology
+from qopt_mpi.output.marks import gather_marks, write_marks
 from qopt_mpi.output.steps import StepWriter, folder, step_index, step_names
 from qopt_mpi.parallel import on_root
 from qopt_mpi.reference import lagrange
@@ -36,6 +38,7 @@ class StoredResult:
     case: Record
     report: Record
     steps: list[str]
+    identity: int
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Contents:
         cell_fields: Shape (n_owned,) or (n_owned, k). In both, 2D vectors get a third component.
         stored: Fields whose coefficients are kept.
         materials: Shape (n_owned,).
+        marks: Where loads and supports act, each with its label; equally many on all ranks.
     """
 
     degree: int
@@ -55,6 +59,7 @@ class Contents:
     cell_fields: Mapping[str, FloatArray]
     stored: Mapping[str, Field]
     materials: Mapping[str, FloatArray]
+    marks: Sequence[tuple[str, Pieces]] = ()
 
 
 class ResultWriter:
@@ -87,6 +92,8 @@ class ResultWriter:
             raise InputError("the steps of one result must have the same fields and degree")
         write_columns(cast(Writer, step), mesh, columns)
         archive.put_json(writer, f"{folder(self.added)}checksums", step.checksums())
+        marks = gather_marks(mesh, contents.marks)
+        write_marks(writer, f"{archive.GROUP}/{folder(self.added)}marks", marks)
         if first and self._names:
             step.write_table(self._names, self._times)
         self.added += 1
@@ -150,7 +157,9 @@ def read_result(comm: MPI.Comm, path: Path, step: int | str | None = None) -> St
     Raises:
         InputError: The file is missing, foreign, newer or damaged, or lacks the step.
     """
-    index, steps, bases, material_names, case, report = on_root(comm, lambda: _header(path, step))
+    index, steps, identity, bases, material_names, case, report = on_root(
+        comm, lambda: _header(path, step)
+    )
     mesh = read_stored_mesh(comm, path)
 
     def rows(name: str) -> FloatArray:
@@ -161,7 +170,12 @@ def read_result(comm: MPI.Comm, path: Path, step: int | str | None = None) -> St
         for name, basis in bases.items()
     }
     materials = {name: rows(f"materials/{name}") for name in material_names}
-    return StoredResult(mesh, fields, materials, case, report, steps)
+    return StoredResult(mesh, fields, materials, case, report, steps, identity)
+
+
+def identity_of(group: Any) -> int:
+    """A number that tells one run's result from another's, since their reports hold their times."""
+    return int(group["report"].attrs["checksum"])
 
 
 def report_of_step(report: Record, index: int) -> Record:
@@ -170,7 +184,7 @@ def report_of_step(report: Record, index: int) -> Record:
 
 
 def _header(path: Path, step: int | str | None) -> tuple[Any, ...]:
-    """The step's index, all steps, the fields' bases, the materials, the case and the report."""
+    """The step's index, all steps, the identity, the bases, the materials, case and report."""
     with archive.opened(path, result=True) as group:
         dim, count = stored_size(path)
         steps = step_names(group)
@@ -185,4 +199,4 @@ def _header(path: Path, step: int | str | None) -> tuple[Any, ...]:
             archive.dataset(group, f"{folder(index)}materials/{name}", "f", (count,))
         case, report = archive.get_json(group, "case"), archive.get_json(group, "report")
         report = report if step is None else report_of_step(report, index)
-        return index, steps, bases, materials, case, report
+        return index, steps, identity_of(group), bases, materials, case, report

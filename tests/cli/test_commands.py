@@ -25,7 +25,7 @@ def test_solve_reports_and_writes(shell):
 
 def test_no_arguments_solve_the_first_example_and_write_nothing(shell):
     status, output = shell.run()
-    assert (status, output.count("20.6747"), output.count("To go on")) == (0, 1, 1)
+    assert (status, output.count("(2, 1.5): u 20.67"), output.count("To go on")) == (0, 1, 1)
     assert [path.name for path in shell.folder.iterdir()] == ["case.toml"]
     assert not list((ROOT / "meshes").glob("cable.vtkhdf"))
 

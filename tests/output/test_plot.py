@@ -9,6 +9,7 @@ from support.meshes import distorted
 
 from qopt_mpi.errors import InputError
 from qopt_mpi.output import convergence, painting, plot
+from qopt_mpi.output.colours import Scale
 from qopt_mpi.output.raster import rasterise
 from qopt_mpi.output.result import write_result
 
@@ -31,14 +32,17 @@ def result(folder, dim, problem="poisson", **functions):
 @pytest.fixture
 def draw(monkeypatch, tmp_path):
     """Plot coarsely; give the axes, and the position and value of every covered pixel."""
-    seen = {}
+    seen, original = {}, Scale.colours
 
-    def paint(figure, axes, picture, values, *rest):
+    def colours(scale, values):
+        seen["values"], seen["scale"] = values, scale
+        return original(scale, values)
+
+    def paint(axes, picture, *rest):
         left, right, bottom, top = picture.extent
         pixels = (np.argwhere(picture.covered) + 0.5) / picture.covered.shape
         seen["x"] = (pixels[:, ::-1] * [right - left, top - bottom] + [left, bottom]).T
-        seen["values"] = values
-        painting.paint(figure, axes, picture, values, *rest)
+        painting.paint(axes, picture, *rest)
 
     def run(path, **options):
         plot.plot_result(path, tmp_path / "picture.png", **options)
@@ -46,6 +50,7 @@ def draw(monkeypatch, tmp_path):
 
     monkeypatch.setattr(painting, "_PIXELS_AN_INCH", 20)
     monkeypatch.setattr(plot, "paint", paint)
+    monkeypatch.setattr(Scale, "colours", colours)
     monkeypatch.setattr(plot, "save", lambda figure, _: seen.update(axes=figure.axes[0]))
     return run
 
@@ -75,14 +80,14 @@ def test_a_curve(tmp_path, draw):
     ],
 )
 def test_every_pixel_shows_the_field(tmp_path, draw, field, exact):
-    _, x, values = draw(result(tmp_path, 2), field=field, show_mesh=True)
+    _, x, values = draw(result(tmp_path, 2), field=field, mesh=True)
     assert len(values) == 112**2
     np.testing.assert_allclose(values, exact(x), atol=1e-12)
 
 
 @pytest.mark.parametrize("level", [0, 0.3, 0.5, 1])
 def test_a_slice_is_whole_even_along_faces(tmp_path, draw, level):
-    axes, x, values = draw(result(tmp_path, 3), slice_at=f"x = {level}")
+    axes, x, values = draw(result(tmp_path, 3), slice=f"x = {level}")
     assert (axes.get_xlabel(), axes.get_ylabel(), len(values)) == ("y", "z", 112**2)
     np.testing.assert_allclose(values, cubic([level, *x]), atol=1e-5)
 
@@ -117,9 +122,9 @@ def test_an_elastic_body_is_deformed(tmp_path, draw, scale, used):
         (2, {"field": "flux:w"}, "components are: x, y, z"),
         (2, {"field": "smoothed:x"}, "is a scalar"),
         (2, {"scale": 2}, "only for elasticity"),
-        (1, {"slice_at": "x=0.5"}, "needs a 3D result"),
-        (3, {"slice_at": "z=0,5"}, "such as z=0.5"),
-        (3, {"slice_at": "z=2"}, "misses the mesh, whose z is from 0 to 1"),
+        (1, {"slice": "x=0.5"}, "needs a 3D result"),
+        (3, {"slice": "z=0,5"}, "such as z=0.5"),
+        (3, {"slice": "z=2"}, "misses the mesh, whose z is from 0 to 1"),
     ],
 )
 def test_bad_options_are_refused(tmp_path, draw, dim, options, message):
@@ -129,7 +134,7 @@ def test_bad_options_are_refused(tmp_path, draw, dim, options, message):
 
 def test_the_file_shows_each_tag_in_its_colour(tmp_path, monkeypatch):
     monkeypatch.setattr(painting, "_PIXELS_AN_INCH", 20)
-    plot.plot_result(result(tmp_path, 2), tmp_path / "tags.png", "tag")
+    plot.plot_result(result(tmp_path, 2), tmp_path / "tags.png", field="tag")
     image = pytest.importorskip("matplotlib.image").imread(tmp_path / "tags.png")
     left, right = image[len(image) // 2, [image.shape[1] // 4, 2 * image.shape[1] // 3]]
     assert (left[:3].argmax(), right[:3].argmax()) == (2, 0)

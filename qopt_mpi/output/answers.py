@@ -1,0 +1,336 @@
+"""A report in words: the rows of the summary, which the HTML page shows too. Rank-local."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+from qopt_mpi.output.digits import Digits, Report, largest, number, percent, resolution
+from qopt_mpi.output.names import (
+    case_label,
+    components,
+    field_label,
+    printable,
+    probe_fields,
+    quantity,
+)
+
+Rows = list[tuple[str, str]]
+
+CELLS = {1: "intervals", 2: "triangles", 3: "tetrahedra"}
+_MOST_ROWS, _MOST_TAGS = 12, 100
+_VARIANTS = {"nip": ", NIP", "continuous": ", continuous"}
+# The fields whose extremes are shown, each with its heading and the ends that matter.
+_PEAKS = (
+    ("flux", "flux", "max"),
+    ("von_mises", "von Mises", "max"),
+    ("principal_stress_max", "principal", "max"),
+    ("principal_stress_min", "", "min"),
+    ("principal_moment_max", "moment", "max"),
+    ("principal_moment_min", "", "min"),
+)
+_STRESSES = ("flux", "stress", "moments")
+
+
+def head_rows(report: Report) -> Rows:
+    """What was solved, and on which mesh."""
+    method, mesh = report["method"], report["mesh"]
+    words = [report["problem"], f"degree {method['degree']}" + _VARIANTS.get(method["variant"], "")]
+    if method["variant"] != "continuous":
+        words.append(f"smoother {method['smoother']}")
+    if method["penalty"] == "auto" and (used := method.get("penalty_used")):
+        ends = dict.fromkeys(number(used[end], 2) for end in ("min", "max"))
+        words.append("penalty " + " to ".join(ends))
+    return [
+        ("problem", ", ".join(words)),
+        ("mesh", f"{mesh['cells']} {CELLS[mesh['dim']]} on {report['ranks']} rank(s)"),
+        ("unknowns", str(report["dofs"])),
+    ]
+
+
+def answer_rows(report: Report, case: Report) -> Rows:
+    """All that a solve, a sweep or a search for modes has found."""
+    digits = Digits(report, case)
+    rows = head_rows(report) + listed(
+        "where", [_where(key, entry, digits) for key, entry in report.get("where", {}).items()]
+    )
+    if solver := report.get("solver"):
+        steps = "" if solver["name"] == "direct" else f", {solver['iterations']} iterations"
+        rows.append(("solver", solver["name"] + steps))
+    rows += _accuracy(report, case)
+    if report.get("sweep"):
+        return rows + _sweep(report, case)
+    if "modes" in report:
+        modes = report["modes"]
+        return rows + [(f"mode {i}", mode_label(modes, i - 1)) for i in range(1, len(modes) + 1)]
+    if "work" in report and work_has_meaning(case):
+        rows.append(("work", number(report["work"], digits.values)))
+    if "energy_norm" in report:
+        rows.append(("energy norm", digits.norm(report["energy_norm"])))
+    return (
+        rows
+        + _peaks(report, case, digits)
+        + _forces(report, case, digits)
+        + _probes(report, case, digits)
+    )
+
+
+def tag_rows(mesh: Report) -> Rows:
+    """The first tags of each kind, with their counts."""
+    rows = []
+    for kind in ("cell", "face", "edge", "point"):
+        if (tags := mesh.get(f"{kind}_tags")) is not None:
+            texts = [
+                f"{printable(name)} ({count})" for name, count in islice(tags.items(), _MOST_TAGS)
+            ]
+            texts += [f"and {len(tags) - _MOST_TAGS} more (--json)"] * (len(tags) > _MOST_TAGS)
+            rows.append((f"{kind} tags", ", ".join(texts) or "none"))
+    return rows
+
+
+def mode_label(modes: Sequence[Report], index: int) -> str:
+    """One mode's frequency, angular frequency and eigenvalue."""
+    mode = modes[index]
+    free = abs(mode["eigenvalue"]) < 1e-8 * largest([m["eigenvalue"] for m in modes])
+    keys = ("frequency", "omega", "eigenvalue")
+    return ", ".join(f"{key} {number(0 if free else mode[key], 6)}" for key in keys)
+
+
+def work_has_meaning(case: Report) -> bool:
+    """Whether the loads alone make the right side, so that `work` is theirs and converges."""
+
+    def nonzero(item: Any) -> bool:
+        return any(map(nonzero, item)) if isinstance(item, list) else item not in (None, 0, "0")
+
+    material = case.get("material", {})
+    tables = [*case.get("boundary", ()), *case.get("support", ())]
+    tables += [material, *material.get("regions", {}).values()]
+    return not any(
+        nonzero(table.get(key)) for table in tables for key in ("value", "slope", "ambient")
+    )
+
+
+def listed(name: str, texts: Iterator[str] | Sequence[str], count: int | None = None) -> Rows:
+    """The first texts of `count` under one heading. A text may have several lines."""
+    shown = list(islice(texts, _MOST_ROWS))
+    count = len(texts) if isinstance(texts, Sequence) else count or 0
+    if count > len(shown):
+        shown.append(f"and {count - len(shown)} more in the report (--json)")
+    lines = [line for text in shown for line in text.split("\n")]
+    return [(name if row == 0 else "", line) for row, line in enumerate(lines)]
+
+
+def _where(key: str, entry: Report, digits: Digits) -> str:
+    inner = f" ({entry['inner']} inner)" if entry.get("inner") else ""
+    extent = f"{digits.place(entry['lower'])} to {digits.place(entry['upper'])}"
+    return f"{key}: {entry['faces']} faces{inner}, from {extent}"
+
+
+def _accuracy(report: Report, case: Report) -> Rows:
+    rows = []
+    if adapt := report.get("adapt"):
+        wanted = case.get("adapt", {}) | adapt
+        target = f"{percent(wanted.get('tolerance') or 1e-2)} in {wanted.get('goal', 'energy')}"
+        outcome = "reached" if adapt["reached"] else "NOT reached"
+        steps, last = adapt["steps"], adapt["steps"][-1]
+        growth = f"from {steps[0]['dofs']} to {last['dofs']} unknowns"
+        rows.append(("adaptivity", f"{target} {outcome}, in {len(steps)} step(s) {growth}"))
+    if estimate := report.get("error_estimate"):
+        norm = "a weighted energy norm" if estimate.get("weighted") else "the energy norm"
+        text = f"about {percent(estimate['relative'])} in {norm}"
+        if (estimate["relative"] or 0) < 10 * case.get("solver", {}).get("rtol", 1e-8):
+            text = "none beyond the solver's tolerance"
+        elif estimate.get("bound") is not None and report.get("energy_norm"):
+            # Two digits must not round a guarantee down.
+            bound = estimate["bound"] / report["energy_norm"]
+            text += f"; guaranteed below {percent(bound + resolution(bound, 2))}"
+        rows.append(("error", text))
+    if errors := report.get("errors"):
+        rows.append(("true errors", ", ".join(f"{k} {number(v, 3)}" for k, v in errors.items())))
+    return rows
+
+
+def _peaks(report: Report, case: Report, digits: Digits) -> Rows:
+    extremes, rows = report.get("extremes", {}), []
+    for name, heading, end in (("smoothed", quantity(case), "max"), *_PEAKS):
+        if name not in extremes:
+            continue
+        entry = extremes[name]
+        signed = name in ("smoothed", "flux") and f"{name}:x" not in extremes
+        values = {e: digits.field(name, entry[e]) for e in ("min", "max")}
+        texts = [
+            f"{e} {values[e]} at {digits.place(entry[f'at_{e}'])}"
+            for e in (values if signed else [end])
+        ]
+        if values["min"] == values["max"]:
+            texts = [f"{end} " * name.startswith("principal") + f"{values['max']} everywhere"]
+        rows.append((heading, ", ".join(texts)))
+    if rows and _is_concentrated(case, report["mesh"]["dim"]):
+        rows.append(
+            ("", "(peaks at a concentrated load or support may grow as the mesh is refined)")
+        )
+    return rows
+
+
+def _is_concentrated(case: Report, dim: int) -> bool:
+    """Whether something acts on less than a face, so that the flux or stress there is infinite."""
+    thin = ("point", "dipole", "line")[: 3 if dim == 3 else 2] if dim > 1 else ()
+    return any(
+        load["type"] in thin and not load.get("radius") for load in case.get("load", ())
+    ) or (dim > 1 and any(dim == 3 or "points" not in entry for entry in case.get("support", ())))
+
+
+def force_rows(report: Report, case: Report) -> dict[str, dict[str, Any]]:
+    """The flows, reactions and support forces that are worth showing, by report key and name."""
+    held = {
+        str(tag)
+        for entry in case.get("boundary", ())
+        if entry.get("type") != "natural"
+        for tag in entry.get("on", ())
+    }
+    flows = {
+        tag: flow
+        for tag, flow in report.get("boundary_flux", {}).items()
+        if flow != 0 or tag in held or "all" in held or tag not in report["mesh"]["face_tags"]
+    }
+    supports: dict[str, Any] = {}
+    for index, support in enumerate(report.get("supports", ())):
+        force, name = support["force"], support["name"]
+        name += f" [{index}]" * (name in supports)
+        several = isinstance(force, list) and (
+            isinstance(force[0], list) or report["problem"] == "plate"
+        )
+        if several:
+            supports |= {f"{name}, point {i}": one for i, one in enumerate(force, 1)}
+        else:
+            supports[name] = force
+    return {"boundary_flux": flows, "reactions": report.get("reactions", {}), "supports": supports}
+
+
+def _forces(report: Report, case: Report, digits: Digits) -> Rows:
+    groups, doubts, rows = force_rows(report, case), report.get("uncertainty", {}), []
+    among = largest([[*g.values()] for g in groups.values()] + [report.get("total_load")])
+    for key, forces in groups.items():
+        # The sum comes last, however many there are.
+        names = [name for name in forces if name != "all" or key == "supports"]
+        texts = (f"{printable(n)}: {digits.force(forces[n], among, doubts.get(n))}" for n in names)
+        group = listed(
+            "support" if key == "supports" else field_label(key, case), texts, len(names)
+        )
+        if len(names) < len(forces):
+            total = digits.force(forces["all"], among)
+            group.append(("" if group else field_label(key, case), f"all: {total}"))
+        rows += group
+    if groups["supports"] and "total_load" in report:
+        rows.append(("total load", digits.force(report["total_load"], among)))
+    return rows
+
+
+def probe_texts(probe: Report, case: Report, digits: Digits) -> dict[str, str]:
+    """Each value at a probe as text, by the name of its field."""
+    fields, texts = probe_fields(probe), {}
+    stresses = case.get("adapt", {}).get("goal") == "stresses"
+    goal = next((name for name in _STRESSES if name in fields), "") if stresses else "smoothed"
+    for name, value in fields.items():
+        doubt = probe.get("uncertainty") if name == goal else None
+        parts = components(value)
+        if "xx" in parts:
+            numbers, _, tail = digits.field(name, list(parts.values()), doubt).partition(")")
+            pairs = zip(parts, numbers[1:].split(", "), strict=True)
+            texts[name] = ", ".join(f"{axes} {text}" for axes, text in pairs) + tail
+        else:
+            texts[name] = digits.field(name, parts.get("", value), doubt)
+    return texts
+
+
+def given_place(point: Sequence[float]) -> str:
+    """A point as the user typed it."""
+    return "(" + ", ".join(f"{x + 0.0:.10g}" for x in point) + ")"
+
+
+def _probes(report: Report, case: Report, digits: Digits) -> Rows:
+    def text(probe: Report) -> str:
+        texts = probe_texts(probe, case, digits)
+        lines = [f"{given_place(probe['at'])}: {quantity(case)} {texts.pop('smoothed')}"]
+        for name, value in texts.items():
+            words = f"{field_label(name, case)} {value}"
+            if "xx" in value or "xx" in lines[-1] or len(lines[-1] + words) > 76:
+                lines.append(f"  {words}")
+            else:
+                lines[-1] += f", {words}"
+        return "\n".join(lines)
+
+    def line(entry: Report) -> str:
+        values = [p["value"] for p in entry["points"] if p["value"] is not None]
+        low, high = (digits.field("smoothed", end) for end in _ends(values))
+        span = f"{given_place(entry['from'])} to {given_place(entry['to'])}"
+        return f"{span}, {len(values)} points: {quantity(case)} from {low} to {high}"
+
+    probes, lines = report.get("probes", ()), report.get("lines", ())
+    return listed("probe", map(text, probes), len(probes)) + listed(
+        "line", map(line, lines), len(lines)
+    )
+
+
+def _ends(values: Sequence[Any]) -> tuple[Any, Any]:
+    """The least and the largest, of each component."""
+    if isinstance(values[0], list):
+        low, high = zip(*map(_ends, zip(*values, strict=True)), strict=True)
+        return list(low), list(high)
+    return min(values), max(values)
+
+
+def _sweep(report: Report, case: Report) -> Rows:
+    cases, name = report["sweep"], quantity(case)
+
+    def text(index: int) -> str:
+        entry = cases[index]
+        digits, words = Digits({**report, **entry}, case), []
+        if probes := entry.get("probes", ())[:3]:
+            values = [probe_texts(probe, case, digits)["smoothed"] for probe in probes]
+            words.append(f"{name} at the probes {', '.join(values)}")
+        elif peak := entry.get("extremes", {}).get("smoothed"):
+            low, high = (digits.field("smoothed", peak[end]) for end in ("min", "max"))
+            words.append(f"{name} from {low} to {high}")
+        for key, forces in force_rows({**report, **entry}, case).items():
+            if not probes and 0 < len(forces) - ("all" in forces) <= 4:
+                among = [*forces.values()]
+                named = [f"{printable(n)} {digits.force(f, among)}" for n, f in forces.items()]
+                words.append(f"{field_label(key, case)} {', '.join(named)}")
+        if estimate := entry.get("error_estimate"):
+            words.append(f"error about {percent(estimate['relative'])}")
+        return f"{case_label(entry, index)}: {'; '.join(words)}"
+
+    rows = listed("case", map(text, range(len(cases))), len(cases))
+    return rows + listed(
+        "envelope", [f"{k}: {a} to {b}" for k, a, b in envelope_rows(report, case)]
+    )
+
+
+def envelope_rows(report: Report, case: Report) -> list[tuple[str, str, str]]:
+    """What varies over a sweep, with its least and its largest value."""
+    envelope, cases, rows = report.get("envelope", {}), report["sweep"], []
+    worst = max(cases, key=lambda entry: entry.get("error_estimate", {}).get("relative") or 0)
+    digits = Digits({**report, **worst}, case)
+    for name, _, end in (("smoothed", "", ""), *_PEAKS):
+        if peaks := [e["extremes"][name] for e in cases if name in e.get("extremes", {})]:
+            ends = min(peak["min"] for peak in peaks), max(peak["max"] for peak in peaks)
+            if end != "min":
+                other = name.replace("_max", "_min")
+                ends = min(e["extremes"][other]["min"] for e in cases), ends[1]
+                label = field_label(name, case).removeprefix("largest ")
+                rows.append((label, digits.field(name, ends[0]), digits.field(name, ends[1])))
+    for probe in envelope.get("probes", ()):
+        low, high = (digits.field("smoothed", probe[end]) for end in ("min", "max"))
+        rows.append((f"{quantity(case)} at {given_place(probe['at'])}", low, high))
+    supports = envelope.get("supports", ())
+    among = largest([[entry["min"], entry["max"]] for entry in supports])
+    least, most = (
+        force_rows({**report, "supports": [e | {"force": e[end]} for e in supports]}, case)[
+            "supports"
+        ]
+        for end in ("min", "max")
+    )
+    return rows + [
+        (printable(name), digits.force(least[name], among), digits.force(most[name], among))
+        for name in least
+    ]
