@@ -35,11 +35,12 @@ def compact(values: IntArray) -> tuple[IntArray, int]:
     if span > 8 * values.size:
         distinct, inverse = np.unique(values, return_inverse=True)
         return inverse.reshape(values.shape), len(distinct)
-    shifted = values - low
+    shifted = values - low if low else values
     present = np.zeros(span, bool)
     present[shifted] = True
-    numbers = np.cumsum(present) - 1
-    return numbers[shifted], int(numbers[-1]) + 1
+    places, numbers = np.flatnonzero(present), np.empty(span, np.int64)
+    numbers[places] = np.arange(len(places))
+    return numbers[shifted], len(places)
 
 
 def first_places(labels: IntArray, count: int) -> IntArray:

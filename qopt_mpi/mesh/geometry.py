@@ -1,11 +1,12 @@
 """Measures and barycentric gradients of affine simplices. Rank-local."""
 
 from itertools import combinations, product
-from math import factorial
+from math import factorial, prod
 
 import numpy as np
 
 from qopt_mpi.arrays import FloatArray, chunks, zeros
+from qopt_mpi.jit.compiler import Compiled
 
 
 def cofactors(matrices: FloatArray) -> FloatArray:
@@ -18,6 +19,19 @@ def cofactors(matrices: FloatArray) -> FloatArray:
             found[i, j] = matrices[i - 2, j - 2] * matrices[i - 1, j - 1]
             found[i, j] -= matrices[i - 2, j - 1] * matrices[i - 1, j - 2]
     return found
+
+
+def measures(
+    corners: FloatArray, library: Compiled | None = None
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """What `gradients_and_volumes` and `face_diameters` give, by the kernel if there is one."""
+    if library is None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return *gradients_and_volumes(corners), face_diameters(corners)
+    count, _, dim = corners.shape
+    found = np.empty((dim + 1, dim, count)), np.empty(count), np.empty((dim + 1, count))
+    library.measure(count, np.ascontiguousarray(corners, float), *found)
+    return found[0].transpose(2, 0, 1), found[1], found[2].T
 
 
 def gradients_and_volumes(corners: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -54,7 +68,7 @@ def quality(dim: int, volumes: FloatArray, diameters: FloatArray) -> FloatArray:
     """Each cell's volume over that of the regular simplex with the same longest edge."""
     regular = np.sqrt((dim + 1) / 2**dim) / factorial(dim)
     with np.errstate(all="ignore"):
-        return np.nan_to_num(volumes / (regular * diameters.max(axis=1) ** dim))
+        return np.nan_to_num(volumes / prod([diameters.max(axis=1)] * dim, start=regular), False)
 
 
 def format_point(point: FloatArray) -> str:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact, row_keys
 from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.cells import Cells
-from qopt_mpi.mesh.geometry import face_diameters, format_point, gradients_and_volumes, quality
+from qopt_mpi.mesh.geometry import format_point, measures, quality
 from qopt_mpi.mesh.ghosts import add_ghosts
 from qopt_mpi.mesh.shapes import Shape, side_shapes
 from qopt_mpi.mesh.tags import NO_TAGS, Tags
@@ -89,9 +89,7 @@ class Mesh:
 
     def _measure(self) -> None:
         self.corners: FloatArray = self.cells.corners
-        with np.errstate(over="ignore", invalid="ignore"):
-            self.gradients, self.volumes = gradients_and_volumes(self.corners)
-            self.face_diameters = face_diameters(self.corners)
+        self.gradients, self.volumes, self.face_diameters = measures(self.corners, self.library)
         with together(self.comm):
             self._check_volumes()
         if self.dim == 1:
@@ -269,7 +267,7 @@ class Mesh:
         extent = np.ptp(self.corners[flat], axis=1).max()
         if extent and not 1e-90 < extent < 1e90:
             raise InputError(
-                f"mesh: cells of the size {extent:.2g} are out of the range of floating point; "
+                f"mesh: cells of the size {extent:.2g} are beyond double precision; "
                 "use other units, or another `scale`"
             )
         raise InputError(f"mesh: {self._name(flat)} has zero volume; remove it or mesh again")

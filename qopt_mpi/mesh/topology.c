@@ -1,4 +1,5 @@
-/* The pairing of topology.py and the joining of nodes.py, without sorting and without graphs. */
+/* The pairing of topology.py and the joining of nodes.py, without sorting and without graphs;
+ * and the measures of geometry.py. */
 
 /* Each of the `count` vertices collects the sides that begin with it, and compares their others.
  * `firsts` has count + 2 zeros on entry. Returns 0 if a face has more than two sides, or if a
@@ -49,4 +50,37 @@ int64_t join(int64_t cells, const int32_t *opposite, const uint8_t *joined, int6
     int32_t count = 0;
     for (int64_t p = 0; p < cells * size; p++) labels[p] = labels[p] == p ? count++ : labels[labels[p]];
     return count;
+}
+
+/* geometry.py's gradients_and_volumes and face_diameters, with the same rounding. The results have
+ * the cells fastest in memory. */
+#pragma STDC FP_CONTRACT OFF
+#pragma GCC optimize("fp-contract=off")
+#define UNROLL UP_TO(4)
+
+void measure(int64_t cells, const double (*corners)[SIDES][DIM], double *gradients, double *volumes,
+             double *diameters) {
+    for (int64_t c = 0; c < cells; c++) {
+        double e[DIM][DIM], minors[DIM][DIM], determinant = 0, squares[SIDES] = {0};
+        EACH(i, DIM) EACH(k, DIM) e[i][k] = corners[c][i + 1][k] - corners[c][0][k];
+        EACH(i, DIM) EACH(k, DIM) {
+            const int i1 = (i + 1) % DIM, i2 = (i + 2) % DIM, k1 = (k + 1) % DIM, k2 = (k + 2) % DIM;
+            minors[i][k] = DIM == 1   ? 1
+                           : DIM == 2 ? (i == k ? e[i1][k1] : -e[i1][k1])
+                                      : e[i1][k1] * e[i2][k2] - e[i1][k2] * e[i2][k1];
+        }
+        EACH(k, DIM) determinant += e[0][k] * minors[0][k];
+        volumes[c] = fabs(determinant) / (DIM == 3 ? 6 : DIM);
+        EACH(k, DIM) {
+            double sum = 0;
+            EACH(i, DIM) sum += gradients[((i + 1) * DIM + k) * cells + c] = minors[i][k] / determinant;
+            gradients[k * cells + c] = -sum;
+        }
+        EACH(i, SIDES) EACH(j, i) {
+            double square = 0;
+            EACH(k, DIM) square += (corners[c][i][k] - corners[c][j][k]) * (corners[c][i][k] - corners[c][j][k]);
+            EACH(f, SIDES) if (DIM == 1 || (f != i && f != j)) squares[f] = MOST(squares[f], square);
+        }
+        EACH(f, SIDES) diameters[f * cells + c] = sqrt(squares[f]);
+    }
 }

@@ -39,7 +39,7 @@ def test_a_plain_mesh_is_of_format_1_and_can_be_scaled(path):
     assert format_of(path) == 1
     mesh, notes = build(MeshSpec(path, scale=0.1, refine=1))
     assert (mesh.describe()["measure"], notes) == (pytest.approx(0.01), ())
-    with pytest.raises(InputError, match=r"out of the range.*`scale`"):
+    with pytest.raises(InputError, match=r"beyond double precision.*`scale`"):
         build(MeshSpec(path, scale=1e-200))
     with pytest.raises(InputError, match=r"mesh\.merge does not apply"):
         build(MeshSpec(path, merge=True))

@@ -120,3 +120,13 @@ def test_a_cut_along_an_interface_gives_two_parts_and_leaves_the_mesh_whole(dim)
     assert added == 2 * mesh.describe()["face_tags"]["xmin"]
     assert (cut.across(labels) == labels[:, None]).all()
     assert [len(connected_parts(each)[1]) for each in (mesh, cut)] == [1, 2]
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_kernel_measures_cells_to_the_last_bit(dim, compile_kernels):
+    plain = distorted(COMM, dim)
+    compile_kernels()
+    fast = distorted(COMM, dim)
+    assert fast.library is not None
+    for name in ("gradients", "volumes", "face_diameters"):
+        np.testing.assert_array_equal(getattr(fast, name), getattr(plain, name))

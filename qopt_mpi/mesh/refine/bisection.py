@@ -12,14 +12,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qopt_mpi.arrays import IntArray, expand_ranges, row_keys
+from qopt_mpi.arrays import IntArray, expand_ranges
 from qopt_mpi.mesh.cells import Cells
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.numbering import running_sums
 from qopt_mpi.mesh.partition import is_balanced, rcb_partition
 from qopt_mpi.mesh.refine.children import Lineage, distinct
-from qopt_mpi.mesh.refine.forest import PATH, ROOT, STATE, TIMES, Forest, positions
-from qopt_mpi.mesh.refine.marks import ORDERS, depths, descend, first_marks, order_codes, ranks
+from qopt_mpi.mesh.refine.forest import PATH, ROOT, TIMES, Forest, positions
+from qopt_mpi.mesh.refine.marks import (
+    MARKS,
+    ORDERS,
+    depths,
+    descend,
+    first_marks,
+    ranks,
+)
 from qopt_mpi.mesh.refine.snap import snap
 from qopt_mpi.parallel import exchange, global_max
 
@@ -85,7 +92,9 @@ def rebalance(refinement: Refinement) -> Refinement:
 
 def _possible(mesh: Mesh, times: IntArray) -> IntArray:
     times = np.maximum(times[mesh.owned], 0).astype(np.int64)
-    cells = np.flatnonzero(times)
+    extent = max(mesh.corners.max(initial=0), -mesh.corners.min(initial=0))
+    small = 2.0 ** times.max(initial=0) * max(_SMALLEST * extent, _TINY) ** mesh.dim
+    cells = np.flatnonzero(mesh.volumes[mesh.owned] < 2 * small)
     least = np.maximum(_SMALLEST * np.abs(mesh.corners[cells, 0]).max(axis=1), _TINY)
     room = np.log2(mesh.volumes[cells]) - mesh.dim * np.log2(least)
     times[cells] = np.clip(room, 0, times[cells])
@@ -121,40 +130,17 @@ def _catch_up(mesh: Mesh, forest: Forest) -> bool:
 
 def _children(mesh: Mesh, marks: IntArray, forest: Forest) -> tuple[Cells, Lineage]:
     """Number the leaves and their vertices, and make cells of the owned ones. Collective."""
-    dim, leaves = mesh.dim, forest.leaves
-    depth = int(depths(leaves[:, PATH].max(initial=1)))
-    order = np.argsort(positions(leaves[:, ROOT], leaves[:, PATH], depth), kind="stable")
-    leaves = leaves.take(order, axis=0)
-    counts = np.bincount(leaves[:, ROOT], minlength=mesh.n_local)
-    firsts = running_sums(mesh, np.arange(mesh.n_owned), counts[mesh.owned])
-    ids = expand_ranges(mesh.halo.extend(firsts), counts)
-    names = _least_places(np.ascontiguousarray(leaves[:, :STATE]), ids, len(forest.points))
+    order, counts = forest.order()
+    owned, own_counts = np.arange(mesh.n_owned), counts[mesh.owned]
+    ids = expand_ranges(mesh.halo.extend(running_sums(mesh, owned, own_counts)), counts)
+    parents = owned.repeat(own_counts)
+    found = forest.harvest(order, ids, len(parents))
 
-    leaves = leaves[: counts[mesh.owned].sum()]
-    roots, paths, count = leaves[:, ROOT].copy(), leaves[:, PATH], len(leaves)
-    codes = order_codes(names.take(leaves.T[:STATE]))
-    ascending = np.argsort(ranks(dim), axis=1)
-    vertices = leaves.take(
-        ascending.take(codes, axis=0) + leaves.shape[1] * np.arange(count)[:, None]
-    )
-
-    routes, examples = distinct(row_keys(np.array([marks.take(roots), paths]).T))
-    corners = descend(dim, marks[roots[examples]], paths[examples])
+    routes, examples = distinct(found.paths * MARKS + marks.repeat(counts)[: len(parents)])
+    corners = descend(mesh.dim, marks[parents[examples]], found.paths[examples])
+    codes = found.marks & ORDERS - 1
     kinds, examples = distinct(routes * ORDERS + codes)
-    lineage = Lineage(roots, kinds, corners[routes[examples, None], ascending[codes[examples]]])
-    cells = lineage.children(
-        mesh.cells, ids[:count], names.take(vertices), forest.points.take(vertices, axis=0)
-    )
-    return replace(cells, marks=(ORDERS * leaves[:, STATE] + codes).astype(np.int16)), lineage
-
-
-def _least_places(vertices: IntArray, ids: IntArray, count: int) -> IntArray:
-    """For each vertex the least id * (dim + 1) + place among its cells."""
-    width = vertices.shape[1]
-    least, labels = np.empty(count, np.int64), vertices.ravel()[::-1]
-    places = (width * ids[:, None] + np.arange(width)).ravel()[::-1]
-    while len(places):
-        least[labels] = places
-        lower = np.flatnonzero(places < least[labels])
-        labels, places = labels[lower], places[lower]
-    return least
+    ascending = np.argsort(ranks(mesh.dim), axis=1)[codes[examples]]
+    lineage = Lineage(parents, kinds, corners[routes[examples, None], ascending])
+    cells = lineage.children(mesh.cells, ids[: len(parents)], found.vertices, found.corners)
+    return replace(cells, marks=found.marks), lineage

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact, zeros
 from qopt_mpi.mesh.cells import Cells
 from qopt_mpi.mesh.topology import edge_vertices
 from qopt_mpi.reference import face_vertices, lagrange
@@ -84,11 +84,14 @@ class Lineage:
         position = np.full(2 * bits[-1], len(local))
         position[bits[local].sum(axis=1)] = np.arange(len(local))
         sources = position[np.bitwise_or.reduce(((self.corners > 0) @ bits)[:, local], axis=2)]
-        padded = np.zeros((len(labels), len(local) + 1), labels.dtype)
-        padded[:, :-1] = labels
-        places = sources.take(self.kinds, axis=0)
-        places += (self.parents * (len(local) + 1))[:, None]
-        return padded.take(places)
+        labelled = np.zeros(len(labels), bool)
+        labelled[np.flatnonzero(labels != 0) // len(local)] = True
+        heirs = np.flatnonzero(labelled.take(self.parents))
+        padded = np.zeros((len(heirs), len(local) + 1), labels.dtype)
+        padded[:, :-1] = labels.take(self.parents[heirs], axis=0)
+        found = zeros((len(self.parents), len(local)), labels.dtype)
+        found[heirs] = np.take_along_axis(padded, sources.take(self.kinds[heirs], axis=0), 1)
+        return found
 
 
 def distinct(keys: IntArray) -> tuple[IntArray, IntArray]:

@@ -1,9 +1,21 @@
-/* Forest.close of forest.py, one leaf at a time. MOVES is the table of marks.py. */
+/* The methods of forest.py, one leaf at a time. MOVES and RANKS are the tables of marks.py. */
+#define UNROLL UP_TO(4)
 
 enum { STATE = SIDES, TIMES, ROOT, PATH, WIDTH };
 /* A vertex starts the list of the midpoints of its edges to lower vertices. A midpoint knows the
  * next in its list, and the lower end. Vertex 0 is no midpoint, and so ends a list. */
 enum { FIRST, NEXT, LOWER, SWEEP };
+
+void plant(int64_t cells, const int64_t (*vertices)[SIDES], const double (*corners)[SIDES][DIM],
+           const int16_t *marks, const int64_t *times, int64_t (*leaves)[WIDTH],
+           double (*points)[DIM]) {
+    for (int64_t c = 0; c < cells; c++) {
+        int64_t *leaf = leaves[c];
+        EACH(i, SIDES) EACH(k, DIM) points[vertices[c][i]][k] = corners[c][i][k];
+        EACH(i, SIDES) leaf[i] = vertices[c][RANKS[marks[c] % ORDERS][i]];
+        leaf[STATE] = marks[c] / ORDERS, leaf[TIMES] = times[c], leaf[ROOT] = c, leaf[PATH] = 1;
+    }
+}
 
 INLINE int64_t midpoint(const int64_t (*lists)[4], int64_t a, int64_t b) {
     int64_t m = lists[MOST(a, b)][FIRST];
@@ -52,4 +64,24 @@ int64_t close_leaves(int64_t *sizes, int64_t most_leaves, int64_t (*leaves)[WIDT
         }
     }
     return 1;
+}
+
+/* `names` are as large as can be on entry. */
+void harvest(int64_t all, const int64_t (*leaves)[WIDTH], const int64_t *order, const int64_t *ids,
+             const double (*points)[DIM], int64_t *names, int64_t count, int64_t (*vertices)[SIDES],
+             double (*corners)[SIDES][DIM], int16_t *marks, int64_t *paths) {
+    for (int64_t c = 0; c < all; c++) {
+        const int64_t *leaf = leaves[order[c]];
+        EACH(i, SIDES) names[leaf[i]] = LEAST(names[leaf[i]], ids[c] * SIDES + i);
+    }
+    for (int64_t c = 0; c < count; c++) {
+        const int64_t *leaf = leaves[order[c]];
+        int code = 0, bit = 0;
+        EACH(i, SIDES) EACH(j, SIDES) if (i < j) code |= (names[leaf[i]] > names[leaf[j]]) << bit++;
+        EACH(i, SIDES) {
+            vertices[c][RANKS[code][i]] = names[leaf[i]];
+            EACH(k, DIM) corners[c][RANKS[code][i]][k] = points[leaf[i]][k];
+        }
+        marks[c] = leaf[STATE] * ORDERS + code, paths[c] = leaf[PATH];
+    }
 }

@@ -1,60 +1,59 @@
 """The descendants of the local cells under bisection, free of hanging nodes. Rank-local."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qopt_mpi.arrays import IntArray, compact
+from qopt_mpi.arrays import FloatArray, IntArray, compact
 from qopt_mpi.jit.compiler import compiled
 from qopt_mpi.mesh.mesh import Mesh
-from qopt_mpi.mesh.refine.marks import ORDERS, depths, moves, ranks
+from qopt_mpi.mesh.refine.marks import ORDERS, depths, moves, order_codes, ranks
 from qopt_mpi.mesh.topology import edge_vertices
 
 # The columns of a leaf that follow its vertices.
 STATE, TIMES, ROOT, PATH = -4, -3, -2, -1
 
 
+class Harvest(NamedTuple):
+    """Columns of `Cells` for some leaves, and their paths."""
+
+    vertices: IntArray
+    corners: FloatArray
+    marks: IntArray
+    paths: IntArray
+
+
 class Forest:
     """A binary tree for each local cell, of which only the leaves are kept.
 
     Building one is collective.
-
-    Attributes:
-        leaves: For each its marked vertices, its state, the bisections that it still owes, its
-            local cell, and its path from there.
-        points: The coordinates of the vertices.
     """
 
     def __init__(self, mesh: Mesh, marks: IntArray, times: IntArray) -> None:
         self.dim = dim = mesh.dim
         source = Path(__file__).with_suffix(".c")
-        self._library = compiled(mesh.comm, mesh.n_sides, source, DIM=dim, MOVES=moves(dim))
+        tables: dict[str, Any] = {"ORDERS": ORDERS, "MOVES": moves(dim), "RANKS": ranks(dim)}
+        self._library = compiled(mesh.comm, mesh.n_sides, source, DIM=dim, **tables)
         vertices, count = compact(mesh.cells.vertices)
         self._sizes = np.array([mesh.n_local, count], np.int64)
         expected = int((1 << times).sum())
         self._leaves = np.empty((3 * expected // 2 + 16, dim + 5), np.int64)
         self._points = np.empty((count + expected // 2 + 16, dim))
-        places = np.empty(count, np.int64)
-        places[vertices.ravel()] = np.arange(vertices.size)
-        self.points[:] = mesh.corners.reshape(-1, dim).take(places, axis=0)
-        leaves, roots = self.leaves, np.arange(mesh.n_local)
-        marked = ranks(dim).take(marks % ORDERS, axis=0) + (dim + 1) * roots[:, None]
-        leaves[:, :STATE], leaves[:, STATE] = vertices.take(marked), marks // ORDERS
-        leaves[:, TIMES], leaves[:, ROOT], leaves[:, PATH] = times, roots, 1
+        self._plant(vertices, np.ascontiguousarray(mesh.corners), marks, times)
         # The edges that are cut: as sorted keys with their midpoints, or as the kernel's lists.
         self._cut = self._middles = np.empty(0, np.int64)
         self._lists = np.zeros((len(self._points), 4), np.int64)
 
     @property
     def leaves(self) -> IntArray:
-        """See the class."""
+        """For each: its marked vertices, state, bisections owed, local cell, and path from it."""
         return self._leaves[: self._sizes[0]]
 
     @property
     def points(self) -> NDArray[Any]:
-        """See the class."""
+        """The coordinates of the vertices."""
         return self._points[: self._sizes[1]]
 
     def close(self) -> None:
@@ -73,6 +72,57 @@ class Forest:
             self._lists,
         ):
             self._reserve(1, 1)
+
+    def order(self) -> tuple[IntArray, IntArray]:
+        """The leaves by root and from left to right, and the number of each root's."""
+        roots, paths = self.leaves[:, ROOT].copy(), self.leaves[:, PATH].copy()
+        keys = positions(roots, paths, int(depths(paths.max(initial=1))))
+        return np.argsort(keys, kind="stable"), np.bincount(roots)
+
+    def harvest(self, order: IntArray, ids: IntArray, count: int) -> Harvest:
+        """The first `count` leaves of `order`, as cells with their vertices in ascending order.
+
+        A vertex is named by the least id * (dim + 1) + place among its leaves, which have `ids`.
+        """
+        dim, width = self.dim, self.dim + 1
+        names = np.full(len(self.points), np.iinfo(np.int64).max)
+        if self._library is not None:
+            found = Harvest(
+                np.empty((count, width), np.int64),
+                np.empty((count, width, dim)),
+                np.empty(count, np.int16),
+                np.empty(count, np.int64),
+            )
+            given = (len(order), self._leaves, order, ids, self._points, names)
+            self._library.harvest(*given, count, *found)
+            return found
+        leaves = self.leaves.take(order, axis=0)
+        labels, places = (
+            leaves[:, :STATE].ravel(),
+            (width * ids[:, None] + np.arange(width)).ravel(),
+        )
+        while len(places):
+            names[labels[::-1]] = places[::-1]
+            lower = np.flatnonzero(places < names[labels])
+            labels, places = labels[lower], places[lower]
+        leaves = leaves[:count]
+        codes = order_codes(names.take(leaves.T[:STATE]))
+        vertices = np.take_along_axis(leaves, np.argsort(ranks(dim), axis=1)[codes], 1)
+        marks = (ORDERS * leaves[:, STATE] + codes).astype(np.int16)
+        return Harvest(names[vertices], self.points[vertices], marks, leaves[:, PATH])
+
+    def _plant(
+        self, vertices: IntArray, corners: FloatArray, marks: IntArray, times: IntArray
+    ) -> None:
+        leaves, points = self.leaves, self.points
+        if self._library is not None:
+            given = (np.ascontiguousarray(vertices, np.int64), corners, marks, times)
+            self._library.plant(len(leaves), *given, leaves, points)
+            return
+        points[vertices] = corners
+        leaves[:, :STATE] = np.take_along_axis(vertices, ranks(self.dim)[marks % ORDERS], 1)
+        leaves[:, STATE], leaves[:, TIMES] = marks // ORDERS, times
+        leaves[:, ROOT], leaves[:, PATH] = np.arange(len(leaves)), 1
 
     def _reserve(self, leaves: int, points: int) -> None:
         def doubled(array: NDArray[Any], more: int) -> NDArray[Any]:

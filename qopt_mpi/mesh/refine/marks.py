@@ -24,10 +24,11 @@ from qopt_mpi.arrays import FloatArray, IntArray
 from qopt_mpi.mesh.topology import edge_vertices
 from qopt_mpi.reference import face_vertices
 
-ORDERS = 64
-
 # (a_0, a_1, flag), with 0 for v_i itself.
 _STATES = list(product((0, 2, 3), (0, 2, 3), (0, 1)))
+# A mark is state * ORDERS + order code.
+ORDERS = 64
+MARKS = len(_STATES) * ORDERS
 
 
 @cache
