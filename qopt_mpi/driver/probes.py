@@ -35,23 +35,31 @@ def singular_probes(
     loads: Iterable[tuple[LoadSpec, Load]],
     key: str = "output.probes",
 ) -> list[str]:
-    """Notes on those of the located points at which a load makes the exact result infinite."""
+    """Notes on those of the located points at which a load makes the result depend on the mesh."""
     notes = {}
     for spec, load in loads:
         if not isinstance(load, PieceLoad) or not len(points):
             continue
-        # Of all point loads only a plate's has finite energy in 2D.
-        bends = spec.type == "point" and mesh.dim == 2 and not spec.radius
-        if not (load.is_singular or bends):
-            continue
-        on = np.flatnonzero(lie_on(mesh, found, len(points), load.pieces))
-        if len(on):
-            what = "value is" if load.is_singular else "moments are"
-            more = f" and {len(on) - 1} more lie" if len(on) > 1 else " lies"
+        if spec.radius:
+            wide = mesh.face_diameters[found.cells].max(axis=1) > 2 * spec.radius
+            near = found.source[wide & np.isin(found.cells, load.pieces.cells)]
+            chosen = global_max(mesh.comm, np.bincount(near, minlength=len(points))) > 0
+            cause, advice = (
+                "whose radius is too small for the cells",
+                "refine there, or use [adapt]",
+            )
+        # Of all point loads in 2D, only a plate's has finite energy.
+        elif load.is_singular or (spec.type == "point" and mesh.dim == 2):
+            chosen = lie_on(mesh, found, len(points), load.pieces)
+            cause = f"where the exact {'value is' if load.is_singular else 'moments are'} infinite"
             advice = "move the probe" if spec.type == "dipole" else "give the load a `radius`"
-            notes[spec.type] = (
-                f"{key}: {format_point(points[on[0]])}{more} on a {spec.type} load, where the "
-                f"exact {what} infinite, so what is shown depends on the mesh; {advice}"
+        else:
+            continue
+        if len(on := np.flatnonzero(chosen)):
+            more = f" and {len(on) - 1} more lie" if len(on) > 1 else " lies"
+            notes[spec.type, cause] = (
+                f"{key}: {format_point(points[on[0]])}{more} on a {spec.type} load, {cause}, "
+                f"so what is shown depends on the mesh; {advice}"
             )
     return list(notes.values())
 

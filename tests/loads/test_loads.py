@@ -77,3 +77,34 @@ def test_a_face_load_on_the_cells_of_a_shell():
     found = report_on(mesh, load=[{"type": "face", "on": "left", "value": 4}])
     assert found["total_load"] == pytest.approx(2)
     assert "on their area" in found["notes"][0]
+
+
+@pytest.mark.parametrize(
+    ("problem", "material", "value", "weight"),
+    [
+        ("elasticity", {"density": 3, "regions": {"left": {"density": 5}}}, [0, -2], [0, -8]),
+        ("elasticity", {"density": "6*x^2"}, ["x", 0], [1.5, 0]),
+        ("plate", {"density": 3, "thickness": 0.1}, 10, 3),
+        ("plate", {"density": 3, "thickness": "0.1 + 0.2*y"}, 10, 6),
+    ],
+)
+def test_gravity_is_the_weight(problem, material, value, weight):
+    found = report_on(
+        distorted(COMM, 2, 2),
+        problem=problem,
+        material={"young": 1, "poisson": 0.2, **material},
+        boundary=[{"on": "xmin", "type": "clamped" if problem == "plate" else "dirichlet"}],
+        load=[{"type": "gravity", "value": value}],
+    )
+    assert found["total_load"] == pytest.approx(weight)
+
+
+@pytest.mark.parametrize("regions", [{}, {"left": {"density": 1}}])
+def test_gravity_needs_a_density_everywhere(regions):
+    with pytest.raises(qopt_mpi.InputError, match=r"needs material\.density"):
+        report_on(
+            distorted(COMM, 2, 2),
+            problem="elasticity",
+            material={"young": 1, "poisson": 0.2, "regions": regions},
+            load=[{"type": "gravity", "value": [0, -1]}],
+        )

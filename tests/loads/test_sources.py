@@ -155,18 +155,19 @@ def test_a_radius_beyond_the_body_is_refused():
         ({"type": "line", "points": [[0.1, 0.1, 0.1], [0.9, 0.9, 0.9]]}, "on a line load"),
         ({"type": "line", "points": [[0.1, 0.1], [0.9, 0.9]]}, None),
         ({"type": "point", "at": [0.3]}, None),
+        ({"type": "point", "at": [0.3, 0.3], "radius": 0.01}, "too small for the cells"),
         ({"type": "point", "at": [0.3, 0.3], "value": 0}, None),
     ],
 )
 def test_a_probe_on_a_singularity_gets_a_note(load, words):
     dim = np.shape(load.get("at") or load["points"])[-1]
-    probes = [[0.3] * dim, [0.301] + [0.3] * (dim - 1)]
+    probes = [[0.301] + [0.3] * (dim - 1), [0.3] * dim]
     found = report_on(
         distorted(COMM, dim, 2), load=[{"value": 1} | load], output={"probes": probes}
     )
-    assert [words in note and "0.3) lies" in note for note in found["notes"]] == [True] * bool(
-        words
-    )
+    assert [
+        words in note and ("0.301" in note) == ("radius" in load) for note in found["notes"]
+    ] == [True] * bool(words)
 
 
 def test_loads_say_which_cells_they_cut():
