@@ -12,13 +12,15 @@ from qopt_mpi.case import Case, MeshSpec, ShapeSpec
 from qopt_mpi.driver.limits import check_size
 from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.box import box_mesh
-from qopt_mpi.mesh.curved import kinks, lag_notes, with_shapes
+from qopt_mpi.mesh.curved import lag_notes
 from qopt_mpi.mesh.distribute import distribute
+from qopt_mpi.mesh.kinks import kinks
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.placement import revolved, scaled
 from qopt_mpi.mesh.readers import read_mesh
 from qopt_mpi.mesh.refine import refine
 from qopt_mpi.mesh.shapes import Shape
+from qopt_mpi.mesh.shaping import with_shapes
 from qopt_mpi.mesh.store.mesh_file import is_stored_mesh, read_stored_mesh, stored_size
 from qopt_mpi.parallel import on_root
 

@@ -10,9 +10,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact, row_keys
-from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.cells import Cells
-from qopt_mpi.mesh.geometry import format_point, measures, quality
+from qopt_mpi.mesh.checks import check_overlaps, check_volumes
+from qopt_mpi.mesh.geometry import measures
 from qopt_mpi.mesh.ghosts import add_ghosts
 from qopt_mpi.mesh.shapes import Shape, side_shapes
 from qopt_mpi.mesh.tags import NO_TAGS, Tags
@@ -22,9 +22,8 @@ from qopt_mpi.reference import lagrange
 
 Selection = IntArray | slice
 
-# Below this quality a cell's volume is rounding error.
-_FLAT = 1e-13
-_IN_PLANE = 1e-4
+# A face is flat if it bulges by less than these shares of its offsets, and of its size.
+_IN_PLANE, _FLAT = 1e-4, 1e-12
 
 
 def take(values: NDArray[Any], cells: Selection, axis: int = 0) -> NDArray[Any]:
@@ -55,7 +54,7 @@ class Mesh:
         shapes: The surfaces that tagged faces stand for, where formulas give them.
         side_shapes: Each side's place in `shapes`, or -1; shape (n_local, dim + 1).
         curved: The outer, tagged and interface sides that stand for a known curved surface, same
-            shape. `curved.to_shape` finds its points.
+            shape. `to_shape` in curved.py finds its points.
     """
 
     def __init__(
@@ -85,13 +84,13 @@ class Mesh:
         self.boundary: BoolArray = self.halo.extend(self.opposite < 0)
         self._measure()
         with together(comm):
-            self._check_overlaps(crowded)
+            check_overlaps(self.cells, self.opposite, crowded)
 
     def _measure(self) -> None:
         self.corners: FloatArray = self.cells.corners
         self.gradients, self.volumes, self.face_diameters = measures(self.corners, self.library)
         with together(self.comm):
-            self._check_volumes()
+            check_volumes(self.cells, self.volumes, self.face_diameters)
         if self.dim == 1:
             shorter = np.minimum(self.face_diameters, self.across(self.volumes))
             self.face_diameters = self.halo.extend(shorter)
@@ -118,10 +117,8 @@ class Mesh:
     def walls(self) -> BoolArray:
         """The sides that are outer, tagged or between regions; (n_local, dim + 1). Collective."""
         labels = self.cells.labels
-        found = (
-            self.boundary | (self.cells.face_labels > 0) | (labels[:, None] != self.across(labels))
-        )
-        return self.halo.update(found)
+        interfaces = labels[:, None] != self.across(labels)
+        return self.halo.update(self.boundary | (self.cells.face_labels > 0) | interfaces)
 
     def like(self, owned: Cells) -> "Mesh":
         """A mesh of other cells, with the tags and all else of this one. Collective."""
@@ -244,9 +241,8 @@ class Mesh:
             "face_tags": count(self.face_tags, self.cells.face_labels[owned][self.first_sides()]),
         }
         if self.cells.offsets is not None:
-            found["curved_faces"] = global_sum(
-                comm, (self.curved[owned] & self.first_sides()).sum()
-            )
+            curved = self.curved[owned] & self.first_sides()
+            found["curved_faces"] = global_sum(comm, curved.sum())
         if self.cells.edge_labels is not None:
             local = edge_vertices(self.dim)
             found["edge_tags"] = shared(self.edge_tags, self.cells.edge_labels, local)
@@ -254,41 +250,3 @@ class Mesh:
             local = np.arange(self.dim + 1)[:, None]
             found["point_tags"] = shared(self.point_tags, self.cells.point_labels, local)
         return found
-
-    def _name(self, cells: IntArray) -> str:
-        cell = cells[self.ids[cells].argmin()]
-        centre = format_point(self.corners[cell].mean(axis=0))
-        return f"cell {self.ids[cell] + 1} (counted in the file's order, centre {centre})"
-
-    def _check_volumes(self) -> None:
-        flat = np.flatnonzero(quality(self.dim, self.volumes, self.face_diameters) < _FLAT)
-        if not len(flat):
-            return
-        extent = np.ptp(self.corners[flat], axis=1).max()
-        if extent and not 1e-90 < extent < 1e90:
-            raise InputError(
-                f"mesh: cells of the size {extent:.2g} are beyond double precision; "
-                "use other units, or another `scale`"
-            )
-        raise InputError(f"mesh: {self._name(flat)} has zero volume; remove it or mesh again")
-
-    def _check_overlaps(self, crowded: IntArray) -> None:
-        twins = (self.neighbours[:, 0] == self.neighbours[:, 1]) & (self.opposite[:, 0] >= 0)
-        suspects = np.flatnonzero(twins)
-        if len(crowded):
-            suspects = np.flatnonzero(
-                np.isin(self.cells.vertices, self.cells.vertices[crowded // (self.dim + 1)]).all(1)
-            )
-        _, which, copies = np.unique(
-            self.cells.vertices[suspects], axis=0, return_inverse=True, return_counts=True
-        )
-        repeated = suspects[copies[which.ravel()] > 1]
-        if len(repeated):
-            raise InputError(
-                f"mesh: {self._name(repeated)} is repeated; remove the duplicate cells"
-            )
-        if len(crowded):
-            raise InputError(
-                f"mesh: a face of {self._name(crowded // (self.dim + 1))} belongs to three or more "
-                "cells, so cells overlap; repair the geometry and mesh again"
-            )

@@ -5,10 +5,10 @@ from dataclasses import replace
 import h5py
 import numpy as np
 import pytest
-from support.cases import COMM
+from support.cases import COMM, ROOT
 from support.meshes import distorted
 
-from qopt_mpi.case import MeshSpec
+from qopt_mpi.case import MeshSpec, make_case
 from qopt_mpi.driver.meshes import MeshSource
 from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.refine import refine
@@ -59,3 +59,24 @@ def test_a_negative_radius_is_refused_unless_it_is_rounding():
         build(replace(BOX, lower=(-1e-3, 0)))
     mesh, _ = build(replace(BOX, lower=(-1e-12, 0)))
     np.testing.assert_array_equal(mesh.bounds()[0], 0)
+
+
+def notes_on(file, **tables):
+    case = make_case({"problem": "poisson", "mesh": {"file": ROOT / "meshes" / file}} | tables)
+    source = MeshSource.open(COMM, case.mesh)
+    source.build(0, case)
+    return source.notes
+
+
+def test_a_polygon_for_a_curve_gets_a_note_once_the_degree_resolves_its_corners():
+    assert notes_on("le1.msh") == notes_on("l-shape.msh", method={"degree": 4}) == ()
+    (note,) = notes_on("le1.msh", method={"degree": 4})
+    assert "seems to stand for a curve" in note
+
+
+def test_a_box_with_a_shape_is_refined_into_a_disc():
+    mesh = {"box": [1, 1], "lower": [-1, -1], "upper": [1, 1], "refine": 4}
+    mesh["shape"] = [{"on": "all", "level": "x^2 + y^2 - s"}]
+    case = make_case({"problem": "poisson", "mesh": mesh, "parameters": {"s": 2}})
+    found = build(case.mesh)[0].describe()
+    assert (found["measure"], found["curved_faces"]) == (pytest.approx(2 * np.pi, rel=2e-3), 64)

@@ -6,56 +6,20 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from support.cases import COMM
+from support.curved_meshes import sector, shaped
 
-from qopt_mpi.arrays import compact
 from qopt_mpi.errors import InputError
 from qopt_mpi.formula import Scope
-from qopt_mpi.mesh.box import box_mesh
-from qopt_mpi.mesh.curved import kinks, lag_notes, to_shape, with_shapes
-from qopt_mpi.mesh.distribute import distribute
+from qopt_mpi.mesh.curved import lag_notes, to_shape
+from qopt_mpi.mesh.kinks import kinks
 from qopt_mpi.mesh.placement import scaled
-from qopt_mpi.mesh.readers import Group, RawMesh
 from qopt_mpi.mesh.refine import bisect, rebalance, refine
 from qopt_mpi.mesh.shapes import Shape
+from qopt_mpi.mesh.shaping import with_shapes
 from qopt_mpi.mesh.store.mesh_file import read_stored_mesh, write_mesh
-from qopt_mpi.mesh.topology import edge_vertices, face_rows
 from qopt_mpi.reference import face_vertices, simplex_rule
 
 pytestmark = pytest.mark.mpi
-PARAMETERS = {"r": "hypot(x, y)"}
-
-
-def sector(radii, around, high=0, order=1, angle=np.pi / 2, slope=0.0, comm=COMM):
-    """Part of a ring, or of a tube of height 1 + slope y, with a tag "r0", ... at each radius."""
-    counts = [len(radii) - 1, around, high][: 3 if high else 2]
-    box = box_mesh(MPI.COMM_SELF, counts, [0] * len(counts), counts)
-    vertices, count = compact(box.cells.vertices)
-    grid = np.empty((count, len(counts)))
-    grid[vertices] = box.corners
-
-    def place(u):
-        r, t = np.interp(u[:, 0], range(len(radii)), radii), angle * u[:, 1] / around
-        x, y = r * np.cos(t), r * np.sin(t)
-        return np.column_stack([x, y, u[:, 2] / high * (1 + slope * y)] if high else [x, y])
-
-    faces = np.unique(face_rows(vertices), axis=0)
-    groups = [
-        Group(f"r{i}", None, faces[(np.rint(grid[faces, 0]) == i).all(axis=1)])
-        for i in {0, 1, len(radii) - 1}
-    ]
-    edges = np.unique(vertices[:, edge_vertices(len(counts))].reshape(-1, 2), axis=0)
-    middles = (edges, place(grid[edges].mean(axis=1))) if order == 2 else None
-    raw = RawMesh(place(grid), vertices, face_groups=tuple(groups), middles=middles)
-    return distribute(comm, lambda: raw)[0]
-
-
-def shaped(mesh, **levels):
-    scope = Scope(PARAMETERS)
-    shapes = [
-        Shape(f"shape {tag}", (tag,), False, scope.value(level, "level"), PARAMETERS)
-        for tag, level in levels.items()
-    ]
-    return with_shapes(mesh, shapes)
 
 
 def radii_of(mesh, tag):
@@ -186,3 +150,10 @@ def test_only_polygons_that_stand_for_curves_have_kinks(high):
     for sides in (6, 8):
         assert kinks(sector([1, 2], 5, high, angle=10 * np.pi / sides))[0] == 0
     assert kinks(sector([1, 2], 3, high, angle=0.5))[0] == 0
+
+
+def test_two_shapes_cannot_share_a_face():
+    level = Scope().value("hypot(x, y) - 1", "level")
+    shapes = [Shape("a", ("r0",), False, level, {}), Shape("b", (), True, level, {})]
+    with pytest.raises(InputError, match="a and b both have the face at"):
+        with_shapes(sector([1, 2], 4), shapes)
