@@ -1,19 +1,19 @@
-"""Collect nodes, elements and groups as a file lists them; then make a simplex mesh of them."""
+"""Collect nodes, elements and groups as a file lists them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from qopt_mpi.arrays import FloatArray, IntArray, compact, row_keys
+from qopt_mpi.arrays import FloatArray, IntArray, compact
 from qopt_mpi.errors import InputError
-from qopt_mpi.mesh.readers.raw import Group, RawMesh
-from qopt_mpi.mesh.readers.scan import Rows, damaged, ends_in_number, whole
-from qopt_mpi.mesh.readers.shapes import DIMENSION, Shape
+from qopt_mpi.mesh.readers.orders import VTK, Layout, Order, find_layout
+from qopt_mpi.mesh.readers.scan import Rows, damaged, ends_in_number, listed, whole
+from qopt_mpi.mesh.readers.shapes import DIMENSION, SIDES, Shape
 
-# A coordinate is constant if it varies by less than this share of the mesh's size.
-FLATNESS = 1e-10
+NONE: IntArray = np.zeros(0, np.int64)
+_SIDE_SHAPES = {1: Shape.POINT, 2: Shape.LINE, 3: Shape.TRIANGLE, 4: Shape.QUADRILATERAL}
 
 
 class Numbering:
@@ -45,6 +45,12 @@ class Numbering:
             raise damaged(f"{self.what} {wanted[found < 0][0]} is used but not defined")
         return found
 
+    def between(self, first: int, last: int) -> IntArray:
+        """The numbers that exist from the first to the last."""
+        return self.sorted[
+            self.sorted.searchsorted(first) : self.sorted.searchsorted(last, "right")
+        ]
+
 
 def by_tag(tags: IntArray) -> Iterator[tuple[int, IntArray]]:
     """Each distinct tag, with the ascending positions that have it."""
@@ -54,20 +60,34 @@ def by_tag(tags: IntArray) -> Iterator[tuple[int, IntArray]]:
             yield int(tags[part[0]]), part
 
 
+def joined(parts: Sequence[NDArray[Any]]) -> NDArray[Any]:
+    """Concatenate, without a copy of a single part."""
+    return parts[0] if len(parts) == 1 else np.concatenate(parts or [NONE])
+
+
 class Draft:
-    """A mesh being read. Elements of all dimensions are indexed in the order they are added."""
+    """A mesh being read. Elements of all dimensions are indexed in the order they are added.
+
+    Attributes:
+        labels: The index of each group, by its name and number.
+        members: Pairs of group indices and elements.
+        skins: Pairs of group indices and the cells whose outer faces belong to them.
+        axisymmetric: Whether the file calls its 2D elements so.
+        in_pieces: Whether the file repeats nodes where one mesh was cut into pieces.
+        open_ended: Whether the file stops in a list of elements that has no count or end mark.
+    """
 
     def __init__(self) -> None:
         self.notes: list[str] = []
         self.n_nodes = 0
         self.n_elements = 0
+        self.labels: dict[tuple[str | None, int | None], int] = {}
+        self.members: list[tuple[IntArray, IntArray]] = []
+        self.skins: list[tuple[IntArray, IntArray]] = []
+        self.axisymmetric = self.in_pieces = self.open_ended = False
         self._points: list[FloatArray] = []
         self._numbers: list[IntArray] = []
-        self._shapes: list[IntArray] = []
-        self._corners: list[IntArray] = []
-        self._curved = np.zeros(4, np.int64)
-        self._groups: dict[tuple[str | None, int | None, int | None], list[IntArray]] = {}
-        self._sides: list[tuple[str | None, int | None, IntArray, IntArray]] = []
+        self._blocks: dict[Layout, tuple[list[IntArray], list[IntArray]]] = {}
 
     def add_nodes(self, points: NDArray[Any], numbers: NDArray[Any] | int) -> None:
         """Add points, shape (n, 1 to 3), with their numbers or the first of consecutive ones."""
@@ -83,32 +103,66 @@ class Draft:
         self._points.append(padded)
         self._numbers.append(whole(numbers))
 
-    def add_elements(self, shapes: int | IntArray, nodes: NDArray[Any] | Rows) -> IntArray:
-        """Add elements, each a row of node numbers with corners first; return their indices."""
-        count = len(nodes)
-        if not isinstance(nodes, Rows):
-            width = nodes.shape[1]
-            nodes = Rows(nodes.ravel(), width * np.arange(count), np.full(count, width))
-        kinds = np.broadcast_to(shapes, count).astype(np.int8)
-        corners = np.zeros((count, 4), np.int64)
-        for dim in range(4):
-            chosen = np.flatnonzero(kinds == dim)
-            if len(chosen):
-                simplices = nodes[chosen]
-                if (simplices.counts <= dim).any():
-                    raise damaged(f"a {Shape(dim).name.lower()} has too few nodes")
-                corners[chosen, : dim + 1] = whole(simplices.first(dim + 1))
-                self._curved[dim] += np.count_nonzero(simplices.counts > dim + 1)
-        self._shapes.append(kinds)
-        self._corners.append(corners)
-        self.n_elements += count
-        return np.arange(self.n_elements - count, self.n_elements)
+    def add_elements(
+        self,
+        shapes: int | IntArray,
+        nodes: NDArray[Any] | Rows,
+        order: Order = VTK,
+        degrees: int | IntArray = 2,
+    ) -> IntArray:
+        """Add elements, each a row of node numbers; return their indices.
 
-    def add_group(
-        self, name: str | None, number: int | None, elements: IntArray, dim: int | None = None
-    ) -> None:
-        """Put elements into a group. With `dim`, only those of that dimension count."""
-        self._groups.setdefault((name or None, number, dim), []).append(elements)
+        `degrees` matters only where a row has more nodes than corners.
+        """
+        elements = np.arange(self.n_elements, self.n_elements + len(nodes))
+        self.n_elements += len(nodes)
+        if not len(nodes):
+            return elements
+        if not isinstance(nodes, Rows) and np.ndim(shapes) == np.ndim(degrees) == 0:
+            layout = find_layout(order, int(shapes), nodes.shape[1], int(degrees))
+            self._add_block(layout, elements, nodes[:, : layout.width])
+            return elements
+        nodes = nodes if isinstance(nodes, Rows) else Rows.of(nodes)
+        for kind, chosen in by_tag((nodes.counts * 64 + np.minimum(degrees, 63)) * 16 + shapes):
+            layout = find_layout(order, kind % 16, kind // 1024, kind // 16 % 64)
+            self._add_block(layout, elements[chosen], nodes[chosen].first(layout.width))
+        return elements
+
+    def _add_block(self, layout: Layout, elements: IntArray, nodes: NDArray[Any]) -> None:
+        block = self._blocks.setdefault(layout, ([], []))
+        block[0].append(elements)
+        block[1].append(whole(nodes))
+
+    def add_sides(
+        self,
+        elements: IntArray,
+        sides: IntArray,
+        table: Mapping[Shape, Sequence[Sequence[int]]] = SIDES,
+    ) -> IntArray:
+        """Add sides of elements, numbered from 1, as elements; return their indices."""
+        added = np.full(len(elements), -1)
+        for layout, indices, nodes in self.blocks() if len(elements) else ():
+            rows = np.searchsorted(indices, elements).clip(max=len(indices) - 1)
+            within = indices[rows] == elements
+            for number, side in enumerate(table.get(layout.shape, ()), 1):
+                chosen = np.flatnonzero(within & (sides == number))
+                corners = nodes[rows[chosen, None], [layout.corners[corner] for corner in side]]
+                added[chosen] = self.add_elements(_SIDE_SHAPES[len(side)], corners)
+        if (added < 0).any():
+            raise damaged(f"a group names a side {sides[added < 0][0]}, which its element lacks")
+        return added
+
+    def group(self, name: str | None, number: int | None) -> int:
+        """The index of a group, which may be new."""
+        return self.labels.setdefault((name or None, number), len(self.labels))
+
+    def add_group(self, name: str | None, number: int | None, elements: IntArray) -> None:
+        """Put elements into a group."""
+        self.members.append((np.full(len(elements), self.group(name, number)), elements))
+
+    def add_node_set(self, name: str | None, number: int | None, nodes: NDArray[Any]) -> None:
+        """Put nodes, given by their numbers, into a group."""
+        self.add_group(name, number, self.add_elements(Shape.POINT, nodes.reshape(-1, 1)))
 
     def add_tags(
         self, elements: IntArray, tags: IntArray, names: Mapping[int, str] | None = None
@@ -117,165 +171,64 @@ class Draft:
         if len(tags) != len(elements):
             raise damaged("the elements and their tags differ in count")
         if names or tags.any():
-            for tag, chosen in by_tag(tags):
-                self.add_group((names or {}).get(tag), tag, elements[chosen])
+            index, count = compact(tags)
+            distinct = np.zeros(count, np.int64)
+            distinct[index] = tags
+            groups = [self.group((names or {}).get(tag), tag) for tag in distinct.tolist()]
+            self.members.append((np.array(groups, np.int64)[index], elements))
 
-    def add_sides(
-        self, name: str | None, number: int | None, elements: IntArray, sides: IntArray
-    ) -> None:
-        """Add a face group by cells and their sides, numbered from 1 as in Abaqus.
+    def add_node_tags(self, nodes: NDArray[Any], tags: NDArray[Any]) -> None:
+        """Group nodes by a number each, where that is whole and not 0."""
+        if len(tags) == len(nodes) and (np.abs(tags) < 2**53).all() and not (tags % 1).any():
+            points = self.add_elements(Shape.POINT, nodes[tags != 0, None])
+            self.add_tags(points, whole(tags[tags != 0]))
 
-        Side 0 is all that a cell has of the outer boundary, or an element that is itself a face.
-        """
-        self._sides.append((name or None, number, elements, sides))
+    def note_cut(self, sign: str) -> None:
+        """Warn, once, of a sign that the file is not whole."""
+        if not any("may be truncated" in note for note in self.notes):
+            self.notes.append(
+                f"{sign}, so it may be truncated (cut short): compare the counts and tags with "
+                "those in your mesher."
+            )
 
     def note_open_end(self, text: bytes) -> None:
         """Warn if a file of a format with no end mark stops in a number."""
-        note = "A file ends in a number, with no line end: check that it is not truncated."
-        if ends_in_number(text) and note not in self.notes:
-            self.notes.append(note)
+        if ends_in_number(text):
+            self.note_cut("A file ends in a number, with no line end")
+
+    def note_unknown(self, what: str, words: Sequence[str]) -> None:
+        """Warn of parts of the file that may have held cells or tags."""
+        if words:
+            self.notes.append(
+                f"Unknown {what} were left out: {listed(words)}. Check that no cell or tag is "
+                "missing."
+            )
+
+    def choose(self, names: Sequence[str], name: str | None) -> int:
+        """Which of a file's meshes to read: the named one, or else the first with a note."""
+        if name is not None and name not in names:
+            raise InputError(f"the file has no mesh named {name!r}; it has {listed(names, 30)}")
+        if name is None and len(names) > 1:
+            self.notes.append(
+                f"The file holds {len(names)} meshes, of which only {names[0]} was read. "
+                f"mesh.name chooses another: {listed(names[1:], 30)}."
+            )
+        return 0 if name is None else names.index(name)
 
     def points(self) -> FloatArray:
         """All nodes so far, shape (n, 3)."""
-        return np.concatenate(self._points)
+        return joined(self._points) if self._points else np.zeros((0, 3))
+
+    def numbers(self) -> IntArray:
+        """The numbers of all nodes so far."""
+        return joined(self._numbers)
+
+    def blocks(self) -> list[tuple[Layout, IntArray, IntArray]]:
+        """The elements so far, by layout: their ascending indices, and their node numbers."""
+        for elements, nodes in self._blocks.values():
+            elements[:], nodes[:] = [joined(elements)], [joined(nodes)]
+        return [(layout, parts[0][0], parts[1][0]) for layout, parts in self._blocks.items()]
 
     def dimension(self) -> int:
         """The highest dimension of an element so far."""
-        return max((int(DIMENSION[part].max(initial=0)) for part in self._shapes), default=0)
-
-    def finish(self) -> RawMesh:
-        """Keep the elements of the highest dimension as cells, and the groups that fit them."""
-        dim = self.dimension()
-        if dim == 0 or not self._points:
-            raise InputError(
-                f"the file holds no {'nodes' if dim else 'cells'}. If it is not truncated, "
-                "generate the mesh before saving it (in Gmsh: -2 or -3, and a Physical Surface "
-                "or Physical Volume for the domain)"
-            )
-        shapes, corners = np.concatenate(self._shapes), np.concatenate(self._corners)
-        _require_simplices(shapes, dim)
-        nodes = Numbering(np.concatenate(self._numbers), "node")
-        cells = nodes.find(corners[shapes == dim, : dim + 1])
-        used = np.zeros(len(nodes.order), bool)
-        used[cells] = True
-        vertex_of = np.where(used, np.cumsum(used) - 1, -1)
-        cells = vertex_of[cells]
-        points = self.points()[used]
-        finite = np.isfinite(points).all(axis=1)
-        if not finite.all():
-            number = np.concatenate(self._numbers)[used][~finite][0]
-            raise InputError(f"node {number} has a coordinate that is not finite; mesh again")
-        points = self._flatten(points, dim, len(cells))
-        if self._curved[dim]:
-            self.notes.append(
-                "Cells of second or higher order were straightened: only their corners are used."
-            )
-
-        cell_of = np.cumsum(shapes == dim) - 1
-        cell_groups, face_groups = [], []
-        for (name, number, only), parts in self._groups.items():
-            elements = np.concatenate(parts)
-            kinds = shapes[elements]
-            if only in (None, dim):
-                cell_groups.append(Group(name, number, cell_of[elements[kinds == dim]]))
-            if only in (None, dim - 1):
-                faces = nodes.find(corners[elements[kinds == dim - 1], :dim])
-                face_groups.append(Group(name, number, vertex_of[faces]))
-        for name, number, elements, sides in self._sides:
-            solid, entire = shapes[elements] == dim, sides == 0
-            skin = elements[(shapes[elements] == dim - 1) & entire]
-            found = [
-                _side_vertices(cells[cell_of[elements[solid & ~entire]]], sides[solid & ~entire]),
-                vertex_of[nodes.find(corners[skin, :dim])],
-                _outer_faces(cells, cell_of[elements[solid & entire]]),
-            ]
-            face_groups.append(Group(name, number, np.concatenate(found)))
-        return RawMesh(points, cells, _tidy(cell_groups), _tidy(face_groups), tuple(self.notes))
-
-    def _flatten(self, points: FloatArray, dim: int, n_cells: int) -> FloatArray:
-        """Drop the 3 - dim constant coordinates."""
-        extent = np.ptp(points, axis=0)
-        rounding = 8 * np.finfo(float).eps * np.abs(points).max(axis=0)
-        varies = extent > FLATNESS * extent.max() + rounding
-        if dim < 3 and varies.sum() > dim:
-            raise InputError(_NO_VOLUME[dim].format(Shape(dim).counted(n_cells)))
-        axes = np.flatnonzero(varies) if varies.sum() == dim else np.arange(dim)
-        if axes[-1] != dim - 1:
-            old = " and ".join("xyz"[axis] for axis in axes)
-            new = " and ".join("xyz"[:dim])
-            self.notes.append(f"The mesh extends only in {old}, called {new} from here on.")
-        return np.ascontiguousarray(points[:, axes])
-
-
-_NO_VOLUME = {
-    1: "the file holds only a curve of {}, with no triangles or tetrahedra. Mesh the area "
-    "inside (gmsh -2). Gmsh saves only physical groups if there are any, so a forgotten "
-    "Physical Surface has this effect. A 1D mesh must lie along a coordinate axis",
-    2: "the file holds only a surface in 3D, of {}, with no volume: there are no tetrahedra. "
-    "Mesh the volume inside (gmsh -3). Gmsh saves only physical groups if there are any, so a "
-    "forgotten Physical Volume has this effect. A 2D mesh must be flat, with constant z",
-}
-
-# The corner that each side leaves out, by dimension.
-_OPPOSITE = {1: np.array([1, 0]), 2: np.array([2, 0, 1]), 3: np.array([3, 2, 0, 1])}
-
-
-def _side_vertices(cells: IntArray, sides: IntArray) -> IntArray:
-    """Sides 1, 2, ... are the corners 12, 23, 31 of a triangle; 123, 124, 234, 134 else."""
-    dim = cells.shape[1] - 1
-    if ((sides < 1) | (sides > dim + 1)).any():
-        raise damaged(f"a group names a side that a {Shape(dim).name.lower()} does not have")
-    return cells[np.arange(dim + 1) != _OPPOSITE[dim][sides - 1, None]].reshape(-1, dim)
-
-
-def _outer_faces(cells: IntArray, chosen: IntArray) -> IntArray:
-    """The faces of the chosen cells that no other cell has."""
-    width = cells.shape[1]
-    if len(chosen) == 0:
-        return cells[:0, 1:]
-    faces = np.stack([np.delete(np.sort(cells, axis=1), k, axis=1) for k in range(width)], axis=1)
-    keys = compact(row_keys(faces.reshape(-1, width - 1)))[0]
-    outer = (np.bincount(keys)[keys] == 1).reshape(-1, width)
-    return faces[chosen][outer[chosen]]
-
-
-def _require_simplices(shapes: IntArray, dim: int) -> None:
-    counts = np.bincount(shapes, minlength=len(Shape)) * (dim == DIMENSION)
-    if counts.sum() == counts[dim]:
-        return
-    present = [shape for shape in Shape if counts[shape]]
-    listed = " and ".join(shape.counted(counts[shape]) for shape in present)
-    wanted, option = (
-        ("triangles", "remove Recombine and Mesh.RecombineAll")
-        if dim == 2
-        else ("tetrahedra", "remove Recombine from Extrude and from surfaces")
-    )
-    raise InputError(
-        f"the mesh has {'mixed cells: ' if len(present) > 1 else ''}{listed}, but only {wanted} "
-        f"are supported in {dim}D. Mesh it again with {wanted} alone (in Gmsh: {option})"
-    )
-
-
-def _tidy(groups: list[Group]) -> tuple[Group, ...]:
-    """Join the groups of one name, and drop empty groups and repeated members."""
-    alike: dict[str, list[Group]] = {}
-    for group in groups:
-        if len(group.members):
-            alike.setdefault(group.name or str(group.number), []).append(group)
-    result = []
-    for label, parts in alike.items():
-        members = np.concatenate([part.members for part in parts])
-        if members.ndim == 1:
-            members = np.unique(members)
-        elif (members < 0).any():
-            raise InputError(
-                f"the group {label!r} has faces with nodes that belong to no cell. Remove the "
-                "group, or mesh and save the region that it touches (in Gmsh: embed it, or "
-                "put that region into a physical group)"
-            )
-        else:
-            first = np.unique(row_keys(np.sort(members, axis=1)), return_index=True)[1]
-            members = members[np.sort(first)]
-        numbers = {part.number for part in parts} - {None}
-        result.append(Group(parts[0].name, numbers.pop() if len(numbers) == 1 else None, members))
-    return tuple(result)
+        return max((int(DIMENSION[layout.shape]) for layout in self._blocks), default=0)

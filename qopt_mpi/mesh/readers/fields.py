@@ -1,4 +1,4 @@
-"""Formats without groups keep tags in a cell field: find out which one."""
+"""Formats without groups keep tags in a cell field: find out which one, and likewise for nodes."""
 
 import re
 from collections.abc import Mapping
@@ -8,14 +8,43 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qopt_mpi.arrays import IntArray
+from qopt_mpi.mesh.readers.draft import Draft
+from qopt_mpi.mesh.readers.scan import check_count
 
 # Best first.
 _TAG_NAMES = (
-    r"physical|name_to_read|medit:ref",
+    r"physical|name_to_read|:ref$|:material$",
     r"^mat(erial)?s?[ _]?(ids?|index|number)?$|region|domain|tags?$|marker|label",
     r"entityids|block_?id|objectid|attribute|^ref$",
 )
 _NO_TAG = r"^vtk|geometrical|global|original|pedigree|partition|rank|proc|ghost|level"
+_NODE_TAG = r"node[ _]?(groups?|sets?)|point[ _]?(tags?|sets?)|medit:ref|marker|label|^tags?$"
+
+Fields = dict[str, NDArray[Any]]
+
+
+def may_matter(name: str, integer: bool) -> bool:
+    """Whether a field can hold tags, or the values of a load; others need not be unpacked."""
+    return integer or bool(re.search("|".join([*_TAG_NAMES, _NODE_TAG, "^values?$"]), name.lower()))
+
+
+def add_fields(
+    draft: Draft, cell_fields: Fields, point_fields: Fields, count: int, origins: IntArray
+) -> None:
+    """Make groups of the likeliest fields. Element i is entry origins[i] of `count`."""
+    tags = tag_field(cell_fields, draft.notes)
+    if tags is not None:
+        check_count(count, len(tags), "cell tags")
+        draft.add_tags(np.arange(len(origins)), tags[origins])
+    add_node_field(draft, point_fields)
+
+
+def add_node_field(draft: Draft, fields: Fields) -> None:
+    """Make node sets of the first field whose name says that it holds them."""
+    for name, values in fields.items():
+        if re.search(_NODE_TAG, name.lower()) and values.size == draft.n_nodes:
+            draft.add_node_tags(draft.numbers(), values.ravel())
+            return
 
 
 def tag_field(fields: Mapping[str, NDArray[Any]], notes: list[str]) -> IntArray | None:

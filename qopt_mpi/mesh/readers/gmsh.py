@@ -9,7 +9,8 @@ import numpy as np
 
 from qopt_mpi.arrays import IntArray, compact, expand_ranges, row_keys
 from qopt_mpi.errors import InputError
-from qopt_mpi.mesh.readers.draft import Draft, by_tag
+from qopt_mpi.mesh.readers.draft import Draft
+from qopt_mpi.mesh.readers.orders import GMSH
 from qopt_mpi.mesh.readers.scan import (
     Cursor,
     Rows,
@@ -17,11 +18,12 @@ from qopt_mpi.mesh.readers.scan import (
     counted,
     damaged,
     decode,
+    listed,
     load,
     numbers,
     rows,
 )
-from qopt_mpi.mesh.readers.shapes import DIMENSION, Shape, translate, unknown_type
+from qopt_mpi.mesh.readers.shapes import CORNERS, DIMENSION, Shape, translate, unknown_type
 
 # Element type: number of nodes.
 _TYPES = {
@@ -38,9 +40,15 @@ _TYPES = {
 }
 _SHAPE = {kind: shape for shape, kinds in _TYPES.items() for kind in kinds}
 _NODES = {kind: count for kinds in _TYPES.values() for kind, count in kinds.items()}
+_DEGREES = {
+    3: (26, 20, 21, 29, 137, 36, 39, 92, 99, 90, 118),
+    4: (27, 22, 23, 30, 32, 37, 40, 93, 91, 119),
+    5: (28, 24, 25, 31, 33, 38, 41, 94),
+} | {degree: (56 + degree, 36 + degree, 65 + degree) for degree in range(6, 11)}
+_DEGREE = dict.fromkeys(_NODES, 2) | {kind: p for p, kinds in _DEGREES.items() for kind in kinds}
 _OPENING = re.compile(rb"\$(\w+)[ \t]*\r?\n")
 
-Names = dict[tuple[int, int], str]  # by dimension and physical tag
+Names = list[dict[int, str]]  # by dimension and physical tag
 Physicals = dict[tuple[int, int], list[int]]  # by dimension and entity tag
 
 
@@ -66,7 +74,7 @@ def read(path: Path) -> Draft:
     bodies = dict(sections)
     if not bodies.keys() & {"MeshFormat", "NOD"}:
         raise InputError(
-            "this is not a Gmsh mesh: it has no $MeshFormat section. Fluent's .msh is not supported"
+            "this is no mesh of Gmsh, which has a $MeshFormat section, nor of FreeFEM or Fluent"
         )
     encoding = _encoding(bodies["MeshFormat"]) if "MeshFormat" in bodies else _Encoding()
     names = _names(bodies.get("PhysicalNames", b""))
@@ -88,7 +96,7 @@ def read(path: Path) -> Draft:
         elif title == "Nodes":
             _nodes_4(draft, body, encoding)
         elif title == "Elements":
-            _elements_4(draft, body, encoding, names, physicals)
+            _elements_4(draft, body, encoding, names, physicals, "PartitionedEntities" in bodies)
     return draft
 
 
@@ -118,12 +126,12 @@ def _encoding(body: bytes) -> _Encoding:
 
 
 def _names(body: bytes) -> Names:
-    names = {}
+    names: Names = [{} for _ in range(4)]
     for line in body.strip().splitlines()[1:]:
-        if found := re.match(rb"\s*(?:(\d)\s+)?(-?\d+)\s+(.*)", line):
+        if found := re.match(rb"\s*(?:([0-3])\s+)?(-?\d+)\s+(.*)", line):
             # Version 2.0 gives no dimension.
             for dim in [int(found[1])] if found[1] else range(4):
-                names[dim, abs(int(found[2]))] = decode(found[3])
+                names[dim][abs(int(found[2]))] = decode(found[3])
         elif line.strip():
             raise damaged("a line of $PhysicalNames cannot be read")
     return names
@@ -160,11 +168,11 @@ def _elements_2(draft: Draft, body: bytes, encoding: _Encoding, names: Names) ->
     physical = np.where(n_tags > 0, np.abs(records.column(0)), 0)
     original = _originals(shapes, nodes, physical)
     kept = original == np.arange(count)
-    elements = draft.add_elements(shapes[kept], nodes[kept])[np.cumsum(kept)[original] - 1]
-    for dim, same in by_tag(DIMENSION[shapes]):
-        for tag, chosen in by_tag(physical[same]):
-            if tag:
-                draft.add_group(names.get((dim, tag)), tag, elements[same[chosen]], dim)
+    elements = draft.add_elements(shapes[kept], nodes[kept], GMSH, translate(types[kept], _DEGREE))
+    elements = elements[np.cumsum(kept)[original] - 1]
+    for dim in range(4):
+        chosen = (DIMENSION[shapes] == dim) & (physical != 0)
+        draft.add_tags(elements[chosen], physical[chosen], names[dim])
 
 
 def _binary_records(body: bytes, order: str) -> tuple[IntArray, IntArray, Rows]:
@@ -206,10 +214,12 @@ def _originals(shapes: IntArray, nodes: Rows, physical: IntArray) -> IntArray:
     """
     original = np.arange(len(shapes))
     dim = int(DIMENSION[shapes].max(initial=0))
-    cells = np.flatnonzero(shapes == dim)
+    cells = np.flatnonzero(DIMENSION[shapes] == dim)
     if len(cells) == 0 or np.ptp(physical[cells]) == 0:
         return original
-    keys = compact(row_keys(np.sort(compact(nodes[cells].first(dim + 1))[0], axis=1)))[0]
+    counts = CORNERS[shapes[cells], None]
+    corners = nodes.values[nodes.starts[cells, None] + np.arange(counts.max()) % counts]
+    keys = compact(row_keys(np.sort(compact(corners)[0], axis=1)))[0]
     repeated = np.bincount(keys)[keys] > 1
     cells, keys = cells[repeated], keys[repeated]
     in_group = row_keys(np.column_stack([keys, physical[cells]]))
@@ -281,13 +291,24 @@ def _nodes_4(draft: Draft, body: bytes, encoding: _Encoding) -> None:
 
 
 def _elements_4(
-    draft: Draft, body: bytes, encoding: _Encoding, names: Names, physicals: Physicals
+    draft: Draft,
+    body: bytes,
+    encoding: _Encoding,
+    names: Names,
+    physicals: Physicals,
+    partitioned: bool,
 ) -> None:
-    cursor = encoding.cursor(body, np.int64)
+    cursor, unlisted = encoding.cursor(body, np.int64), []
     for dim, entity, kind, count in _blocks(cursor, encoding, "elements"):
         if kind not in _NODES:
             raise unknown_type(kind)
         (records,) = cursor.table(count, (encoding.tag, 1 + _NODES[kind]))
-        elements = draft.add_elements(_SHAPE[kind], records[:, 1:])
+        elements = draft.add_elements(_SHAPE[kind], records[:, 1:], GMSH, _DEGREE[kind])
+        if physicals and (dim, entity) not in physicals:
+            unlisted.append(f"{entity} of dimension {dim}")
         for tag in physicals.get((dim, entity), []):
-            draft.add_group(names.get((dim, tag)), tag, elements, dim)
+            draft.add_group(names[dim].get(tag), tag, elements)
+    if unlisted and any(physicals.values()) and not partitioned:
+        draft.notes.append(
+            f"Elements have no groups, as $Entities lacks their entity: {listed(unlisted)}."
+        )

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qopt_mpi.errors import InputError
-from qopt_mpi.mesh.readers.scan import check_unpacked, damaged, require_file
+from qopt_mpi.mesh.readers.scan import check_unpacked, damaged, require_file, unpacked_limit
 
 
 def open_file(path: Path) -> Any:
@@ -17,17 +17,30 @@ def open_file(path: Path) -> Any:
     require_file(path)
     if not h5py.is_hdf5(path):
         raise damaged(f"{path.name} is not an HDF5 file")
-    return h5py.File(path, "r")
+    try:
+        # Another program may hold the file open, and not every file system has locks.
+        return h5py.File(path, "r", locking=False)
+    except (OSError, TypeError, ValueError):  # this process has it open, or HDF5 is too old
+        return h5py.File(path, "r")
+
+
+def check(item: Any, name: str) -> None:
+    """Refuse a dataset that its file does not really hold."""
+    if hasattr(item, "dtype"):
+        path = Path(item.file.filename)
+        if item.external or item.is_virtual:
+            raise InputError(f"the dataset {name} lies outside {path.name}; save it in that file")
+        count = max(np.prod(item.shape, dtype=float), np.prod(item.chunks or 0, dtype=float))
+        check_unpacked(int(count) * item.dtype.itemsize, unpacked_limit(path))
 
 
 def array(group: Any, name: str) -> NDArray[Any]:
     """A whole dataset, if its file really holds it."""
-    path = Path(group.file.filename)
+    file = Path(group.file.filename).name
     if name not in group:
-        raise damaged(f"{path.name} has no dataset {name}")
+        raise damaged(f"{file} has no dataset {name}")
     dataset = group[name]
-    if dataset.file != group.file or dataset.external or dataset.is_virtual:
-        raise InputError(f"the dataset {name} lies outside {path.name}; save it in that file")
-    count = max(np.prod(dataset.shape, dtype=float), np.prod(dataset.chunks or 0, dtype=float))
-    check_unpacked(int(count) * dataset.dtype.itemsize, path)
+    if dataset.file != group.file:
+        raise InputError(f"the dataset {name} lies outside {file}; save it in that file")
+    check(dataset, name)
     return np.asarray(dataset[()])

@@ -1,13 +1,16 @@
 """MED, the HDF5 format of Salome and code_aster, from version 2.3."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from qopt_mpi.arrays import IntArray
 from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.readers import hdf5
 from qopt_mpi.mesh.readers.draft import Draft, by_tag
+from qopt_mpi.mesh.readers.orders import MED
 from qopt_mpi.mesh.readers.scan import check_count, damaged, decode, whole
 from qopt_mpi.mesh.readers.shapes import Shape, unknown_type
 
@@ -25,17 +28,18 @@ _KINDS = {name: (shape, n) for shape, names in _TYPES.items() for name, n in nam
 _NAME_LENGTH = 80
 
 
-def read(path: Path) -> Draft:
-    """Each element has a family, and each family lists the groups that it is in."""
+def read(path: Path, name: str | None = None) -> Draft:
+    """Each element and node has a family, and each family lists the groups that it is in."""
     draft = Draft()
     with hdf5.open_file(path) as file:
         names = list(file.get("ENS_MAA", ()))
-        if len(names) != 1:
-            raise InputError(f"the file holds {len(names)} MED meshes; export exactly one")
-        mesh = file["ENS_MAA"][names[0]]
+        if not names:
+            raise InputError("the file holds no MED mesh")
+        name = names[draft.choose(names, name)]
+        mesh = file["ENS_MAA"][name]
         dim = int(mesh.attrs.get("ESP", mesh.attrs["DIM"]))
         step = mesh if "NOE" in mesh else mesh[min(mesh)]
-        families = _families(mesh["FAS"] if "FAS" in mesh else file.get("FAS", {}).get(names[0]))
+        families = _families(mesh["FAS"] if "FAS" in mesh else file.get("FAS", {}).get(name))
         if "MAI" not in step:
             raise InputError("the mesh is structured or has no cells; export it as unstructured")
         # Arrays are stored column by column.
@@ -44,22 +48,32 @@ def read(path: Path) -> Draft:
             if kind not in _KINDS:
                 raise unknown_type({"POG": "polygon", "POE": "polyhedron"}.get(kind, kind))
             shape, width = _KINDS[kind]
-            elements = draft.add_elements(shape, hdf5.array(block, "NOD").reshape(width, -1).T)
+            nodes = hdf5.array(block, "NOD").reshape(width, -1).T
+            elements = draft.add_elements(shape, nodes, MED, 3 if kind == "SE4" else 2)
             check_count(int(block["NOD"].attrs.get("NBR", len(elements))), len(elements), "cells")
-            if "FAM" in block:
-                tags = whole(hdf5.array(block, "FAM"))
-                if len(tags) != len(elements):
-                    raise damaged("the elements and their families differ in count")
-                for family, chosen in by_tag(tags):
-                    for name in families.get(family, []):
-                        draft.add_group(name, None, elements[chosen])
+            for group, chosen in _groups(block, len(elements), families):
+                draft.add_group(group, None, elements[chosen])
+        for group, chosen in _groups(step["NOE"], draft.n_nodes, families):
+            draft.add_node_set(group, None, chosen + 1)
     return draft
 
 
+def _groups(
+    block: Any, count: int, families: dict[int, list[str]]
+) -> Iterator[tuple[str, IntArray]]:
+    if "FAM" in block:
+        tags = whole(hdf5.array(block, "FAM"))
+        if len(tags) != count:
+            raise damaged("the elements and their families differ in count")
+        for family, chosen in by_tag(tags):
+            yield from ((name, chosen) for name in families.get(family, []))
+
+
 def _families(table: Any) -> dict[int, list[str]]:
-    """The names of the groups of each family of elements."""
+    """The names of the groups of each family. Those of nodes are positive, the others not."""
     families = {}
-    for family in table["ELEME"].values() if table and "ELEME" in table else ():
+    kinds = [table[kind] for kind in ("NOEUD", "ELEME") if table and kind in table]
+    for family in (family for kind in kinds for family in kind.values()):
         if "GRO" in family:
             stored = hdf5.array(family, "GRO/NOM")
             text = (stored if stored.dtype.kind == "S" else stored.astype(np.uint8)).tobytes()

@@ -3,8 +3,12 @@
 import re
 from pathlib import Path
 
+import numpy as np
+
+from qopt_mpi.arrays import FloatArray, IntArray
 from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.readers.draft import Draft
+from qopt_mpi.mesh.readers.orders import NETGEN
 from qopt_mpi.mesh.readers.scan import (
     Cursor,
     Rows,
@@ -27,20 +31,29 @@ _VOLUME = (
     | dict.fromkeys((6, 12, 15), Shape.PRISM)
     | dict.fromkeys((8, 20), Shape.HEXAHEDRON)
 )
+_NAMES = (b"materials", b"bcnames", b"cd2names", b"cd3names")  # from the cells down
+_NO_CELLS = re.compile(
+    rb"(mesh3d|dimension|geomtype|points|surf1|curvedelements)$"
+    rb"|identification|singular_|face_|(face|edge)descriptors"
+)
 
 
 def read(path: Path) -> Draft:
-    """Materials and boundary conditions become the groups, with their names."""
-    text, end, _ = load_text(path, b"#").partition(b"\nendmesh")
+    """Materials, boundary conditions, and named edges and points become the groups."""
+    text, end, geometry = load_text(path).partition(b"\nendmesh")
     pieces = re.split(rb"\n[ \t]*(?!nan\s|inf\s)([a-z]\w+)[^\n]*", b"\n" + text)
-    sections = dict(zip(pieces[1::2], pieces[2::2], strict=True))
+    sections = {
+        # In a name, # starts no comment.
+        word: body if word in _NAMES else re.sub(rb"#[^\n]*", b"", body)
+        for word, body in zip(pieces[1::2], pieces[2::2], strict=True)
+    }
     if b"mesh3d" not in sections:
         raise InputError("this is not a Netgen mesh: it has no mesh3d line")
     if b"points" not in sections:
         raise damaged("the points are missing")
     dim = counted(sections.get(b"dimension", b"3"))[0]
-    names = {dim: _names(sections.get(b"materials")), dim - 1: _names(sections.get(b"bcnames"))}
-    draft = Draft()
+    names = {dim - below: _names(sections.get(word)) for below, word in enumerate(_NAMES)}
+    draft, unknown = Draft(), []
     draft.add_nodes(_lines(sections[b"points"], "points").first(3), 1)
     for word, body in sections.items():
         if word == b"volumeelements" or word.startswith(b"surfaceelements"):
@@ -52,16 +65,24 @@ def read(path: Path) -> Draft:
             counts = lines.column(size)
             lines.after(size + 1 + counts)
             nodes = Rows(lines.values, lines.starts + size + 1, counts)
-            elements = draft.add_elements(translate(counts, shapes), nodes)
+            elements = draft.add_elements(translate(counts, shapes), nodes, NETGEN)
             draft.add_tags(elements, lines.column(tag), names.get(level))
-        elif word.startswith(b"edgesegments") and dim < 3:
-            _add_segments(draft, word, sections, names.get(1))
-        elif word == b"pointelements" and dim == 1:
+        elif word.startswith(b"edgesegments"):
+            if dim < 3 or names[1]:
+                _add_named(draft, *_segments(word, body, dim), names[1], every=dim < 3)
+        elif word == b"pointelements":
             lines = _lines(body, "point elements")
-            elements = draft.add_elements(Shape.POINT, lines.first(1))
-            draft.add_tags(elements, lines.column(1), names[0])
+            _add_named(draft, lines.first(1), lines.column(1), names[0], every=dim == 1)
+        elif word not in _NAMES and not _NO_CELLS.match(word):
+            unknown.append(decode(word))
+    draft.note_unknown("sections", unknown)
+    if b"curvedelements" in sections or b"\ncurvedelements" in geometry:
+        draft.notes.append(
+            "Netgen's curved elements were straightened. To keep their shape, save the mesh "
+            "after SecondOrder() in place of Curve()."
+        )
     if not end:
-        draft.notes.append("The file has no endmesh line: check that it is not truncated.")
+        draft.note_cut("The file has no endmesh line")
     return draft
 
 
@@ -72,19 +93,24 @@ def _lines(body: bytes, what: str) -> Rows:
     return lines
 
 
-def _add_segments(
-    draft: Draft, word: bytes, sections: dict[bytes, bytes], names: dict[int, str] | None
-) -> None:
-    cursor = Cursor(numbers(sections[word]))  # old files take two lines for a segment
+def _segments(word: bytes, body: bytes, dim: int) -> tuple[FloatArray, IntArray]:
+    cursor = Cursor(numbers(body))  # old files take two lines for a segment
     count = cursor.integer()
     width = {b"edgesegments": 4, b"edgesegmentsgi": 6, b"edgesegmentsgi3": 7}.get(word, 12)
     (table,) = cursor.table(count, ("f8", width))
     cursor.finish()
     if word == b"edgesegmentsgi3":  # nodes, ..., edge from 0
-        nodes, tags = table[:, :2], table[:, 6] + 1
-    else:  # condition, 0, nodes, ...
-        nodes, tags = table[:, 2:4], table[:, 0]
-    draft.add_tags(draft.add_elements(Shape.LINE, nodes), whole(tags), names)
+        return table[:, :2], whole(table[:, 6] + 1)
+    # condition, 0, nodes, two triangles, two surfaces, edge, ...
+    return table[:, 2:4], whole(table[:, 8 if dim == 3 and width == 12 else 0])
+
+
+def _add_named(
+    draft: Draft, nodes: FloatArray, tags: IntArray, names: dict[int, str], every: bool
+) -> None:
+    """Netgen lists all edges and corners of the geometry, which are no groups without a name."""
+    kept = every | np.isin(tags, list(names))
+    draft.add_tags(draft.add_elements(nodes.shape[1] - 1, nodes[kept]), tags[kept], names)
 
 
 def _names(body: bytes | None) -> dict[int, str]:

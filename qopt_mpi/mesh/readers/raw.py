@@ -7,7 +7,7 @@ from qopt_mpi.arrays import FloatArray, IntArray
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """A tagged set of cells or faces. It has a name, a number or both.
+    """A tagged set of cells, faces, edges or vertices. It has a name, a number or both.
 
     Attributes:
         members: Cell indices, shape (m,), or the vertex indices of faces in any order,
@@ -22,6 +22,8 @@ class Group:
 @dataclass(frozen=True, eq=False)
 class RawMesh:
     """A simplex mesh on one rank, with the file's cell order and orientation.
+
+    The pieces of a split cell stand in its place.
 
     Attributes:
         points: Coordinates of the vertices that cells use, shape (n_vertices, dim).

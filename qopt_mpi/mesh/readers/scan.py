@@ -4,6 +4,8 @@ import codecs
 import gzip
 import re
 import warnings
+import zlib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from qopt_mpi.arrays import IntArray
 from qopt_mpi.errors import InputError
+from qopt_mpi.wording import shortened
 
 # Compressed data may grow to the larger of these. Real meshes grow 3 to 30 times.
 UNPACKED_BYTES = 1 << 26
@@ -22,6 +25,18 @@ UNPACKED_RATIO = 200
 def damaged(cause: str) -> InputError:
     """The error for a file that breaks its own format."""
     return InputError(f"{cause}. The file is truncated or damaged: export or copy it again")
+
+
+def place(point: NDArray[Any]) -> str:
+    """A computed point for a message, without its rounding errors."""
+    shown = np.where(np.abs(point) > 1e-12 * np.abs(point).max(), point, 0.0)
+    return "(" + ", ".join(f"{coordinate:.7g}" for coordinate in shown.tolist()) + ")"
+
+
+def listed(names: Sequence[str], most: int = 5) -> str:
+    """The first few names, for a message."""
+    shown = ", ".join(shortened(name, width=40) for name in names[:most])
+    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def require_file(path: Path) -> None:
@@ -39,13 +54,29 @@ def unpacked_limit(path: Path) -> int:
     return max(UNPACKED_BYTES, UNPACKED_RATIO * path.stat().st_size)
 
 
-def check_unpacked(size: int, path: Path) -> None:
-    """Refuse data of `size` bytes if the file is too small to hold it."""
-    if size > unpacked_limit(path):
+def check_unpacked(size: int, limit: int) -> None:
+    """Refuse data of `size` bytes if that is over the file's `unpacked_limit`."""
+    if size > limit:
         raise InputError(
-            f"{path.name} claims more than {UNPACKED_RATIO} times as much data as its size. "
-            "If it is not damaged, save it without compression"
+            f"a file claims more than {UNPACKED_RATIO} times as much data as its size. "
+            "If it is not damaged, save it unstructured and without compression"
         )
+
+
+class Allowance:
+    """Limits how much a few words of a text, such as ranges and instances, may stand for."""
+
+    def __init__(self, size: int) -> None:
+        self.left = max(UNPACKED_BYTES, UNPACKED_RATIO * size)
+
+    def spend(self, size: int) -> None:
+        """Count `size` more bytes."""
+        self.left -= size
+        if self.left < 0:
+            raise InputError(
+                f"its sets or instances stand for more than {UNPACKED_RATIO} times as much data as "
+                "the file has; write a flat file with fewer sets"
+            )
 
 
 def load(path: Path) -> bytes:
@@ -57,22 +88,42 @@ def load(path: Path) -> bytes:
         with gzip.open(path) as stream:
             while piece := stream.read(1 << 22):
                 size += len(piece)
-                check_unpacked(size, path)
+                check_unpacked(size, unpacked_limit(path))
                 pieces.append(piece)
         data = b"".join(pieces)
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         data = data.decode("utf-16").encode()
     if data.startswith(b"version https://git-lfs"):
         raise InputError("this is a Git LFS pointer, not the mesh itself; run `git lfs pull`")
+    if b"\n" not in data and b"\0" not in data:  # text with the line ends of the old Mac OS
+        data = data.replace(b"\r", b"\n")
     return data.removeprefix(codecs.BOM_UTF8)
 
 
-def load_text(path: Path, comment: bytes | None = None) -> bytes:
-    """A text file with Unix line ends, and without what follows `comment` on each line."""
+def head(path: Path) -> bytes:
+    """The first few thousand bytes of what `load_text` gives."""
+    require_file(path)
+    with path.open("rb") as stream:
+        data = stream.read(1 << 13)
+    if data.startswith(b"\x1f\x8b\x08"):
+        data = zlib.decompressobj(31).decompress(data, 1 << 13)
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16", "ignore").encode()
+    return data.removeprefix(codecs.BOM_UTF8).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+def load_text(path: Path, comment: bytes | None = None, spare: bytes | None = None) -> bytes:
+    """A text file with Unix line ends, and without what follows `comment` on each line.
+
+    What the pattern `spare` matches is a name, in which the sign starts no comment.
+    """
     text = load(path)
     if b"\r" in text:
         text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return re.sub(re.escape(comment) + rb"[^\n]*", b"", text) if comment else text
+    if not comment or comment not in text:
+        return text
+    rest = re.escape(comment) + rb"[^\n]*"
+    return re.sub(b"(" + spare + b")|" + rest, rb"\1", text) if spare else re.sub(rest, b"", text)
 
 
 def refuse_nested_entities(xml: bytes) -> None:
@@ -146,6 +197,12 @@ class Rows:
     starts: IntArray
     counts: IntArray
 
+    @classmethod
+    def of(cls, table: NDArray[Any]) -> "Rows":
+        """The rows of a matrix."""
+        count, width = table.shape
+        return cls(table.ravel(), width * np.arange(count), np.full(count, width))
+
     def __len__(self) -> int:
         return len(self.starts)
 
@@ -181,6 +238,26 @@ def rows(text: bytes, dtype: DTypeLike = np.float64) -> Rows:
     bounds = np.searchsorted(words, np.flatnonzero(characters == 10))
     counts = np.diff(bounds)
     return Rows(values, bounds[:-1], counts)[counts > 0]
+
+
+def record_starts(lengths: IntArray) -> IntArray:
+    """Where the records of a list start, given the length that one would have at each place."""
+    size, position = len(lengths), 0
+    runs = []
+    while position < size:
+        length, count = lengths.item(position), 1
+        if not 0 < length <= size - position:
+            raise damaged("an element claims more nodes than the file holds")
+        room = (size - position) // length
+        # Gallop over records of one length.
+        while count < room and lengths.item(position + count * length) == length:
+            ahead = lengths[position + count * length : position + min(32 * count, room) * length]
+            same = ahead[::length] == length
+            count += len(same) if same.all() else int(same.argmin())
+        runs.append((length, count))
+        position += length * count
+    steps = np.repeat(*np.array(runs, np.int64).reshape(-1, 2).T)
+    return np.cumsum(steps) - steps
 
 
 class Cursor:

@@ -31,7 +31,34 @@ class Shape(IntEnum):
         return f"{count} {word}"
 
 
+def corner_lists(text: str) -> tuple[tuple[int, ...], ...]:
+    """Turn "01 12" into ((0, 1), (1, 2))."""
+    return tuple(tuple(map(int, word)) for word in text.split())
+
+
 DIMENSION = np.array([0, 1, 2, 3, 2, 2, 3, 3, 3, 3], np.int8)
+CORNERS = np.array([1, 2, 3, 4, 4, 0, 8, 6, 5, 0], np.int8)
+
+# Corners run round the base, then round the top or to the tip. The sides are in the order of
+# Abaqus, and all those of a solid turn anticlockwise when seen from outside.
+SIDES = {
+    Shape.LINE: corner_lists("0 1"),
+    Shape.TRIANGLE: corner_lists("01 12 20"),
+    Shape.QUADRILATERAL: corner_lists("01 12 23 30"),
+    Shape.TETRAHEDRON: corner_lists("021 013 123 203"),
+    Shape.HEXAHEDRON: corner_lists("0321 4567 0154 1265 2376 3047"),
+    Shape.PRISM: corner_lists("021 345 0143 1254 2035"),
+    Shape.PYRAMID: corner_lists("0321 014 124 234 304"),
+}
+EDGES = {
+    Shape.LINE: corner_lists("01"),
+    Shape.TRIANGLE: corner_lists("01 12 02"),
+    Shape.QUADRILATERAL: corner_lists("01 12 23 03"),
+    Shape.TETRAHEDRON: corner_lists("01 12 02 03 13 23"),
+    Shape.HEXAHEDRON: corner_lists("01 12 23 03 45 56 67 47 04 15 26 37"),
+    Shape.PRISM: corner_lists("01 12 02 34 45 35 03 14 25"),
+    Shape.PYRAMID: corner_lists("01 12 23 03 04 14 24 34"),
+}
 
 
 def translate(types: IntArray, table: Mapping[int, int]) -> IntArray:
@@ -47,5 +74,6 @@ def translate(types: IntArray, table: Mapping[int, int]) -> IntArray:
 def unknown_type(name: object) -> InputError:
     """The error for an element type that no table lists."""
     return InputError(
-        f"the element type {name} is not supported; mesh with triangles or tetrahedra"
+        f"the element type {name} is not supported; mesh with triangles, quadrilaterals, "
+        "tetrahedra, hexahedra, prisms or pyramids"
     )

@@ -7,7 +7,9 @@ import numpy as np
 
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.errors import InputError
+from qopt_mpi.mesh.readers.draft import Draft
 from qopt_mpi.mesh.readers.scan import Cursor, damaged, load, numbers
+from qopt_mpi.mesh.readers.shapes import Shape
 
 
 def read(path: Path) -> FloatArray:
@@ -25,6 +27,15 @@ def read(path: Path) -> FloatArray:
     if not np.isfinite(corners).all():
         raise InputError("a corner has a coordinate that is not finite; export the surface again")
     return corners.reshape(-1, 3, 3)
+
+
+def read_flat(path: Path) -> Draft:
+    """The triangles as a mesh, which they are if they lie in a plane."""
+    draft, corners = Draft(), read(path).reshape(-1, 3)
+    points, nodes = np.unique(corners, axis=0, return_inverse=True)
+    draft.add_nodes(points, 0)
+    draft.add_elements(Shape.TRIANGLE, nodes.reshape(-1, 3))
+    return draft
 
 
 def _text_corners(text: bytes) -> FloatArray:

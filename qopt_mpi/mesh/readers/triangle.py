@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from qopt_mpi.mesh.readers.draft import Draft
+from qopt_mpi.mesh.readers.orders import TRIANGLE
 from qopt_mpi.mesh.readers.scan import Rows, check_count, damaged, load_text, rows, whole
-from qopt_mpi.mesh.readers.shapes import Shape, translate
+from qopt_mpi.mesh.readers.shapes import DIMENSION, Shape, translate
 
 _SHAPES = {3: Shape.TRIANGLE, 6: Shape.TRIANGLE, 4: Shape.TETRAHEDRON, 10: Shape.TETRAHEDRON}
 
@@ -18,11 +19,13 @@ def companions(path: Path) -> list[Path]:
 
 
 def read(path: Path) -> Draft:
-    """The last attribute of the cells and the markers of the faces become the groups."""
+    """The last attribute of the cells, and the markers of all else, become the groups."""
     draft = Draft()
     header, lines = _table(_load(draft, _sibling(path, ".node")), "nodes")
     dim = header[1] if len(header) > 1 else 3
     draft.add_nodes(lines.after(1).first(dim), lines.column(0))
+    if len(header) > 3 and header[3]:
+        draft.add_node_tags(lines.column(0), lines.after(1 + dim + header[2]).first(1)[:, 0])
 
     header, lines = _table(_load(draft, _sibling(path, ".ele")), "cells")
     width = header[1] if len(header) > 1 else dim + 1
@@ -30,7 +33,7 @@ def read(path: Path) -> Draft:
     shape = int(translate(np.array([width]), _SHAPES)[0])
     if dim == 2 and width == 4:
         shape = Shape.QUADRILATERAL
-    cells = draft.add_elements(shape, lines.after(1).first(width))
+    cells = draft.add_elements(shape, lines.after(1).first(width), TRIANGLE)
     if n_attributes:
         regions = lines.after(width + n_attributes).first(1)[:, 0]
         if (regions == np.rint(regions)).all():
@@ -40,8 +43,10 @@ def read(path: Path) -> Draft:
 
     for suffix in (".face",) if shape == Shape.TETRAHEDRON else (".edge", ".poly"):
         source = _sibling(path, suffix)
-        if source.exists() and _add_faces(draft, source, dim=min(shape, 3), curved=width == 10):
+        if source.exists() and _add_faces(draft, source, int(DIMENSION[shape]), width == 10):
             break
+    if shape == Shape.TETRAHEDRON and (source := _sibling(path, ".edge")).exists():
+        _add_faces(draft, source, 2, width == 10)
     return draft
 
 
@@ -68,7 +73,7 @@ def _table(lines: Rows, what: str, more: bool = False) -> tuple[list[int], Rows]
 
 
 def _add_faces(draft: Draft, path: Path, dim: int, curved: bool) -> bool:
-    """Add the faces with a marker other than 0; return whether the file has markers."""
+    """Add the elements of `dim` corners with a marker other than 0; return whether any has one."""
     lines = _load(draft, path)
     poly = path.suffix.lower() == ".poly"
     if poly:
@@ -80,7 +85,8 @@ def _add_faces(draft: Draft, path: Path, dim: int, curved: bool) -> bool:
     if len(header) < 2 or not header[1]:
         return False
     # Newer TetGen lists a curved face's middle nodes before its marker.
-    markers = lines.column(7 if curved and (lines.counts > 7).all() else 1 + dim)
+    later = 1 + dim * (dim + 1) // 2
+    markers = lines.column(later if curved and (lines.counts > later).all() else 1 + dim)
     faces = draft.add_elements(dim - 1, lines[markers != 0].after(1).first(dim))
     draft.add_tags(faces, markers[markers != 0])
     return True

@@ -1,5 +1,6 @@
-"""Legacy VTK files to version 5.1, text and binary: unstructured grids and polygonal data."""
+"""Legacy VTK files to version 5.1, text and binary: grids of all kinds and polygonal data."""
 
+import math
 import re
 from pathlib import Path
 from typing import Any
@@ -8,28 +9,36 @@ from urllib.parse import unquote
 import numpy as np
 from numpy.typing import NDArray
 
-from qopt_mpi.arrays import IntArray
 from qopt_mpi.errors import InputError
+from qopt_mpi.mesh.readers import vtk_data
 from qopt_mpi.mesh.readers.draft import Draft
-from qopt_mpi.mesh.readers.fields import tag_field
-from qopt_mpi.mesh.readers.scan import Cursor, Rows, check_count, damaged, load, numbers, whole
-from qopt_mpi.mesh.readers.shapes import Shape, translate
+from qopt_mpi.mesh.readers.fields import Fields
+from qopt_mpi.mesh.readers.scan import (
+    Cursor,
+    Rows,
+    check_count,
+    damaged,
+    load,
+    numbers,
+    record_starts,
+    unpacked_limit,
+    whole,
+)
+from qopt_mpi.mesh.readers.vtk_data import Dataset
 
-_TYPES = {
-    Shape.POINT: (0, 1, 2),
-    Shape.LINE: (3, 21, 35, 68),
-    Shape.TRIANGLE: (5, 22, 34, 69),
-    Shape.TETRAHEDRON: (10, 24, 71),
-    Shape.QUADRILATERAL: (8, 9, 23, 28, 30, 70),
-    Shape.POLYGON: (7, 36),
-    Shape.HEXAHEDRON: (11, 12, 25, 29, 33, 72),
-    Shape.PRISM: (13, 15, 16, 26, 31, 32, 73),
-    Shape.PYRAMID: (14, 27, 37, 74),
-    Shape.POLYHEDRON: (41, 42),
+_KINDS = (
+    "UNSTRUCTURED_GRID",
+    "POLYDATA",
+    "STRUCTURED_POINTS",
+    "STRUCTURED_GRID",
+    "RECTILINEAR_GRID",
+)
+_POLYDATA = {  # in the order of their fields
+    "VERTICES": vtk_data.VERTICES,
+    "LINES": vtk_data.POLYLINE,
+    "POLYGONS": vtk_data.POLYGON,
+    "TRIANGLE_STRIPS": vtk_data.STRIP,
 }
-SHAPES = {kind: shape for shape, kinds in _TYPES.items() for kind in kinds} | {4: Shape.LINE}
-_POLYLINE = 4
-_POLYDATA = {"VERTICES": 2, "LINES": _POLYLINE, "POLYGONS": 7, "TRIANGLE_STRIPS": 6}
 _BINARY = {"float": "f4", "double": "f8", "vtkidtype": "i4"} | {
     f"{prefix}{name}": f"{sign}{size}"
     for size, names in {1: "char", 2: "short", 4: "int", 8: "long"}.items()
@@ -88,6 +97,8 @@ class _Stream:
     def skip_strings(self, count: int) -> None:
         """Text has one a line. In binary, two bits say how many bytes give the length."""
         for _ in range(count):
+            if self.position >= len(self.data):
+                raise damaged("a field claims more than the file holds")
             if self.binary:
                 size = 8 >> (self.data[self.position] >> 6)
                 length = int.from_bytes(self.data[self.position : self.position + size], "big")
@@ -97,47 +108,61 @@ class _Stream:
 
 
 def read(path: Path) -> Draft:
-    """A cell field becomes the groups."""
-    data = load(path)
+    """A cell field and a point field become the groups."""
+    draft = Draft()
+    return vtk_data.add_mesh(draft, parse(path, draft))
+
+
+def parse(path: Path, draft: Draft | None = None) -> Dataset:
+    """All that the file holds. The draft is told of signs that it is cut."""
+    text = load(path)
     header = re.match(
-        rb"(?i)\s*# vtk[^\n]*\n[^\n]*\n\s*(ASCII|BINARY)\s+DATASET\s+(\w+)[^\n]*\n", data
+        rb"(?i)\s*# vtk[^\n]*\n[^\n]*\n\s*(ASCII|BINARY)\s+DATASET\s+(\w+)[^\n]*\n", text
     )
     if not header:
         raise InputError("this is not a VTK file: its header is missing")
-    if header[2].upper() not in (b"UNSTRUCTURED_GRID", b"POLYDATA"):
-        raise not_unstructured(header[2])
-    stream = _Stream(data, header.end(), header[1].upper() == b"BINARY")
-    draft = Draft()
-    cells, count = None, 0
-    cell_fields: dict[str, NDArray[Any]] = {}
-    fields: dict[str, NDArray[Any]] = {}
+    kind = header[2].decode().upper()
+    if kind not in _KINDS:
+        raise InputError(f"the dataset is {kind}, and no grid")
+    stream = _Stream(text, header.end(), header[1].upper() == b"BINARY")
+    data, count, word = Dataset(), 0, ""
+    lists: dict[str, Rows] = {}
+    lattice = {"ORIGIN": np.zeros(3), "SPACING": np.ones(3)}
+    fields: Fields = {}
     while words := stream.words():
-        word = words[0].upper()
+        word = words[0].upper().replace("ASPECT_RATIO", "SPACING")
         if word == "POINTS":
-            draft.add_nodes(stream.array(3 * int(words[1]), words[2]).reshape(-1, 3), 0)
-        elif word == "CELLS":
-            cells = _cells(stream, int(words[1]), int(words[2]))
-        elif word == "CELL_TYPES" and cells is not None:
-            _add_cells(draft, stream.array(int(words[1]), "int"), cells)
-        elif word in _POLYDATA:
-            cells = _cells(stream, int(words[1]), int(words[2]))
-            _add_cells(draft, np.full(len(cells), _POLYDATA[word]), cells)
+            data.points = stream.array(3 * int(words[1]), words[2]).reshape(-1, 3)
+        elif word == "CELLS" or word in _POLYDATA:
+            lists[word] = _cells(stream, int(words[1]), int(words[2]))
+        elif word == "CELL_TYPES" and "CELLS" in lists:
+            data.add_cells(stream.array(int(words[1]), "int"), lists.pop("CELLS"))
+        elif word in ("DIMENSIONS", "ORIGIN", "SPACING"):
+            lattice[word] = numbers(" ".join(words[1:]).encode())
+        elif word.endswith("_COORDINATES") and word[1] == "_":
+            lattice[word[0]] = stream.array(int(words[1]), words[2])
         elif word in ("POINT_DATA", "CELL_DATA"):
-            count, fields = int(words[1]), cell_fields if word == "CELL_DATA" else {}
+            count, fields = int(words[1]), data.cell_fields if word[0] == "C" else data.point_fields
         else:
             fields |= _fields(stream, words, count)
-    tags = tag_field(cell_fields, draft.notes)
-    if tags is not None:
-        draft.add_tags(np.arange(draft.n_elements), tags)
-    return draft
-
-
-def not_unstructured(kind: bytes) -> InputError:
-    """The error for a dataset of another kind."""
-    return InputError(
-        f"the dataset is {kind.decode()}, not an unstructured grid of triangles or tetrahedra. "
-        "Convert it (in ParaView: Tetrahedralize) and save it as .vtu"
-    )
+    if "CELLS" in lists:
+        raise damaged("CELL_TYPES is missing")
+    for name in (name for name in _POLYDATA if name in lists):
+        data.add_cells(_POLYDATA[name], lists[name])
+    if kind in _KINDS[2:]:
+        counts = whole(lattice["DIMENSIONS"]).tolist()
+        data.add_lattice(counts, unpacked_limit(path))
+        if kind == "STRUCTURED_POINTS":
+            data.set_axes([np.arange(count) for count in counts])
+            data.points = lattice["ORIGIN"] + lattice["SPACING"] * data.points
+        elif kind == "RECTILINEAR_GRID":
+            data.set_axes([lattice[axis] for axis in "XYZ"])
+        check_count(math.prod(counts), len(data.points), "points")
+    if draft is not None and word in ("POINT_DATA", "CELL_DATA"):
+        draft.note_cut(f"The file ends with {word}, and no field follows")
+    if draft is not None and not stream.binary:
+        draft.note_open_end(text)
+    return data
 
 
 def _cells(stream: _Stream, count: int, size: int) -> Rows:
@@ -147,35 +172,18 @@ def _cells(stream: _Stream, count: int, size: int) -> Rows:
         if (np.diff(offsets, prepend=0, append=size) < 0).any():
             raise damaged("the offsets of the cells do not ascend")
         return Rows(nodes, offsets[:-1], np.diff(offsets))
-    # Each cell is its length and its nodes: walk over runs of one length.
-    flat, runs, position = stream.array(size, "int"), [np.zeros(0, np.int64)], 0
-    while position < size:
-        stride = int(flat[position]) + 1
-        if not 0 < stride <= size - position:
-            raise damaged("a cell claims more nodes than the file holds")
-        starts = position + stride * np.arange(min((size - position) // stride, 1024))
-        same = flat[starts] == stride - 1
-        runs.append(starts if same.all() else starts[: same.argmin()].copy())
-        position += stride * len(runs[-1])
-    starts = np.concatenate(runs)
+    flat = stream.array(size, "int")  # each cell is its length and its nodes
+    starts = record_starts(flat + 1)
     check_count(count, len(starts), "cells")
     return Rows(flat, starts + 1, flat[starts])
-
-
-def _add_cells(draft: Draft, types: IntArray, cells: Rows) -> None:
-    check_count(len(types), len(cells), "cells")
-    shapes = translate(types, SHAPES)
-    polygon = shapes == Shape.POLYGON
-    shapes[polygon & (cells.counts == 3)] = Shape.TRIANGLE
-    shapes[polygon & (cells.counts == 4)] = Shape.QUADRILATERAL
-    shapes[(types == _POLYLINE) & (cells.counts != 2)] = Shape.POINT  # neither cell nor face
-    draft.add_elements(shapes, cells)
 
 
 def _fields(stream: _Stream, words: list[str], count: int) -> dict[str, NDArray[Any]]:
     """Read one attribute of `count` points or cells; return the arrays that could be tags."""
     word, colour = words[0].upper(), "unsigned_char" if stream.binary else "float"
     if word == "SCALARS":
+        if glued := re.fullmatch(r"(int|float|double)(\d)", words[2]):  # FreeFEM writes "int1"
+            words = [*words[:2], *glued.groups()]
         width = int(words[3]) if len(words) > 3 else 1
         stream.accept("LOOKUP_TABLE")
         return {unquote(words[1]): stream.array(count * width, words[2]).reshape(count, width)}

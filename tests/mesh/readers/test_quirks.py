@@ -63,16 +63,17 @@ def test_unused_nodes_and_constant_z_go_but_coincident_nodes_stay(read):
     mesh = read("a.msh", msh(nodes, "1 2 2 0 1 9 7 6\n2 2 0 5 6 4"))
     assert mesh.points.tolist() == [[0, 0], [1, 0], [0, 1], [1, 0], [1, 1]]
     assert mesh.cells.tolist() == [[0, 1, 2], [3, 2, 4]]
-    assert mesh.cell_groups == mesh.notes == ()
+    assert mesh.cell_groups == ()
+    assert ["mesh.merge" in note for note in mesh.notes] == [True]
 
 
-def test_second_order_and_another_plane_get_notes(read):
+def test_second_order_in_another_plane(read):
     nodes = "1 0 5 0\n2 2 5 0\n3 0 5 2\n4 1 5 0\n5 1.2 5 1.2\n6 0 5 1"
     mesh = read("a.msh", msh(nodes, "1 9 2 1 1 1 2 3 4 5 6\n2 8 2 2 1 2 3 5"))
     assert mesh.points.tolist() == [[0, 0], [2, 0], [0, 2]]
     assert boundaries(mesh) == {"2": [[1, 2]]}
     assert "only in x and z" in mesh.notes[0]
-    assert "straightened" in mesh.notes[1]
+    assert [part.tolist() for part in mesh.middles] == [[[1, 2]], [[1.2, 1.2]]]
 
 
 def test_gmsh_partitions_carry_groups_but_their_cuts_do_not(read):
@@ -141,7 +142,7 @@ def test_nastran_fields_continuations_systems_and_includes(read, tmp_path):
     expected = [[-0.123456, -1.25e-10, 123.45], [1.00000000000001, 0.25, 3], [0, 10, 0], [0, 2, 2]]
     assert_allclose(mesh.points, expected, rtol=0, atol=1e-15)
     assert (regions(mesh), boundaries(mesh)) == ({"5": [0]}, {"6": [[0, 1, 3]]})
-    assert "straightened" in mesh.notes[0]
+    assert "lacks node 16" in mesh.notes[0]
     assert input_files(tmp_path / "a.bdf")[1].name == "more grids.blk"
 
 

@@ -16,6 +16,7 @@ from qopt_mpi.mesh.readers import input_files, read_mesh, read_stl, scan
 
 CORNERS = "1 0 0 0\n2 1 0 0\n3 1 1 0\n4 0 1 0\n5 0 0 1\n6 1 0 1"
 NODES = "*NODE\n1,0,0\n2,1,0\n3,0,1\n4,1,1\n"
+VTI = '<VTKFile type="ImageData"><ImageData><Piece Extent="{}"/></ImageData></VTKFile>'
 VTU = '<VTKFile type="UnstructuredGrid">{}</VTKFile>'
 
 
@@ -31,13 +32,11 @@ CASES = [
     ("a.msh", None, "does not exist"),
     ("a.msh", "", "is empty"),
     ("a.xyz", "1", r"no known format.*Gmsh \(\.msh\)"),
-    ("a.step", "1", "Mesh it first"),
-    ("a.msh", '(0 "Fluent")', "not a Gmsh mesh"),
+    ("a.geo", "1", "Mesh it first"),
+    ("a.msh", "text", "no mesh of Gmsh"),
     ("a.msh", "version https://git-lfs.github.com/spec/v1", "git lfs pull"),
     ("a.msh", "$MeshFormat\n3 0 8\n$EndMeshFormat\n", "version 3 .*msh41"),
     ("a.msh", msh(), "no cells"),
-    ("a.msh", msh((3, "1 2 3 4"), (3, "1 2 6 5")), "2 quadrilaterals, but only triangles"),
-    ("a.msh", msh((4, "1 2 3 5"), (6, "1 2 3 4 5 6")), "mixed cells: 1 tetrahedron and 1 prism"),
     ("a.msh", msh((2, "1 2 3"), (2, "1 2 5")), "2 triangles, with no volume.*Physical Volume"),
     ("a.msh", msh((1, "1 2"), (1, "2 3")), "curve of 2 lines.*Physical Surface"),
     ("a.msh", msh((2, "1 2 7")), "node 7 is used but not defined"),
@@ -50,20 +49,15 @@ CASES = [
     ("a.inp", "*INCLUDE, INPUT=a.inp\n", "includes itself"),
     ("a.inp", "*INCLUDE, INPUT=b.inp\n", "b.inp does not exist"),
     ("a.inp", NODES + "*NGEN\n1,4\n", r"\*NGEN generates"),
-    ("a.inp", NODES + "*ELEMENT,TYPE=CPS3\n1,1,2,3", "ends within its elements"),
-    ("a.inp", NODES + "*ELEMENT,TYPE=CPS4R\n1,1,2,4,3\n", "1 quadrilateral,"),
     ("a.inp", NODES + "*ELEMENT,TYPE=CPS3\n1,1,2,3\n*SURFACE,NAME=S\n1,S4\n", "names a side"),
-    ("a.bdf", "BEGIN BULK\nGRID,1\n", "ENDDATA is missing"),
     ("a.bdf", "GRID,1,3\nENDDATA\n", "coordinate system 3"),
     ("a.node", "1 2 0 0\n1 0 0\n", "a.ele does not exist"),
-    ("a.mesh", "MFEM mesh v1.0\ndimension\n2\n", "not a Medit mesh"),
-    ("a.su2", "NZONE= 2\nNDIME= 2\nNDIME= 2\n", "several zones"),
+    ("a.mesh", "MFEM NURBS mesh v1.0\n", "MFEM NURBS.*not supported"),
     ("a.med", "text", "not an HDF5 file"),
     ("a.exo", "CDF\5", "nccopy"),
-    ("a.vtk", "# vtk DataFile\n\nASCII\nDATASET STRUCTURED_POINTS\n", "Tetrahedralize"),
-    ("a.vtu", VTU.format("<Piece/><Piece/>"), "split into pieces"),
-    ("a.vtu", VTU.format('<Piece NumberOfPoints="99999999999"/>'), "claims more"),
-    ("a.vtu", VTU.format("<Other/>"), "does not follow the format"),
+    ("a.vtk", "# vtk DataFile\n\nASCII\nDATASET TABLE\n", "TABLE, and no grid"),
+    ("a.vtu", VTI.format("0 9999 0 9999 0 9999"), "claims more"),
+    ("a.vtu", VTU.format("<Other>"), "does not follow the format"),
     ("a.xdmf", '<!DOCTYPE x [<!ENTITY a "1"><!ENTITY b "&a;&a;">]><Xdmf/>', "entities"),
 ]
 
@@ -107,10 +101,10 @@ def test_face_tags_must_fit_the_mesh(tmp_path):
 
 
 def test_missing_meshio_names_the_extra(tmp_path, monkeypatch):
-    meshio.write_points_cells(tmp_path / "a.vtu", sample(3).points, {"tetra": sample(3).cells})
+    meshio.write_points_cells(tmp_path / "a.meshb", sample(3).points, {"tetra": sample(3).cells})
     monkeypatch.setitem(sys.modules, "meshio", None)
     with pytest.raises(InputError, match=r'pip install "qopt-mpi\[formats\]"'):
-        read_mesh(tmp_path / "a.vtu")
+        read_mesh(tmp_path / "a.meshb")
 
 
 @pytest.mark.parametrize(
