@@ -33,12 +33,12 @@ def hold_points(
     Args:
         outcome, field: The solution with the springs alone.
     """
-    supports, smoother = problem.surroundings.points, problem.smoother
+    supports, smoother = problem.surroundings.points, problem.lower_order_smoother
     assert supports is not None
     inverse = np.where(
         supports.lacking, supports.springs / (1 + supports.springs * supports.compliance), 0
     )
-    gap = supports.values - supports.sample(smoother.apply(field, boundary_values=True))
+    gap = supports.values - supports.sample(problem.smoother.apply(field, boundary_values=True))
     forces, direction, image = np.zeros((3, *gap.shape))
     curvature = 1.0
     for _ in range(_MOST_STEPS):

@@ -1,6 +1,5 @@
 """The true surfaces that curved sides stand for."""
 
-
 import numpy as np
 
 from qopt_mpi.arrays import FloatArray, IntArray

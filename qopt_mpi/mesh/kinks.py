@@ -1,6 +1,5 @@
 """Noticing polygons that stand for curves."""
 
-
 import numpy as np
 
 from qopt_mpi.arrays import BoolArray, compact, row_keys

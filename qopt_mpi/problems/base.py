@@ -165,6 +165,11 @@ class Problem(ABC):
             self.mesh, self.surroundings.terms, self.form.basis, self.smoother.basis
         )
 
+    @cached_property
+    def lower_order_smoother(self) -> Smoother:
+        """E with zero boundary values, right at least where the lower-order terms act."""
+        return self.smoother
+
     @property
     def is_plain(self) -> bool:
         """Whether `form` is all of b."""
@@ -172,9 +177,10 @@ class Problem(ABC):
 
     def smoothing_terms(self, field: Field, boundary_values: bool = False) -> Functional:
         """σ ↦ b(field, σ) - form(field, σ), for a field with ghosts."""
-        smoothed = self.smoother.apply(field, boundary_values)
+        smoother = self.smoother if boundary_values else self.lower_order_smoother
+        smoothed = smoother.apply(field, boundary_values)
         on_smooth, on_broken = self.lower_order.split(field, smoothed, plain=1.0)
-        on_broken.values[...] += self.smoother.transpose(on_smooth).values
+        on_broken.values[...] += smoother.transpose(on_smooth).values
         return on_broken
 
     def apply(self, unknowns: FloatArray) -> FloatArray:

@@ -1,5 +1,6 @@
 """C⁰ interior penalty on continuous P_p."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -13,10 +14,13 @@ from qopt_mpi.fem.null_space import ZeroEnergyModes
 from qopt_mpi.fem.penalty import face_weights
 from qopt_mpi.fem.space import MappedSpace
 from qopt_mpi.fem.terms import Stiffness
+from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import Nodes, shared_nodes
 from qopt_mpi.problems.base import Outputs, Problem, ProblemData
 from qopt_mpi.problems.bending import plate_outputs
+from qopt_mpi.smoothers.base import Smoother
 from qopt_mpi.smoothers.hct import PlateSmoother, bubbles_grow
+from qopt_mpi.smoothers.partial import PartialSmoother
 from qopt_mpi.smoothers.vertex_gradients import Edges, stands_for_curve
 
 _MOTIONS = ZeroEnergyModes(
@@ -79,17 +83,25 @@ class Plate(Problem):
         return self.nodes.vertices()
 
     def build_smoother(self) -> PlateSmoother:
-        return PlateSmoother(
-            self.mesh,
-            self.nodes.basis,
-            self.vertices,
-            self.smoother_name,
-            self.data.averaging,
-            self.scale,
-            self.deflected,
-            self.sloped,
-            self.form.jumps.data,
-        )
+        given = self.scale, self.deflected, self.sloped, self.form.jumps.data
+        return PlateSmoother(self.mesh, self.nodes.basis, self.vertices, *self._kind, *given)
+
+    @cached_property
+    def lower_order_smoother(self) -> Smoother:
+        """That of the cells near the supports: on all cells it would cost two iterations."""
+        if self.is_plain or self.surroundings.bulk is not None:
+            return self.smoother
+
+        def build(part: Mesh, taken: Callable[[np.ndarray], np.ndarray]) -> PlateSmoother:
+            given = taken(self.scale), taken(self.deflected), taken(self.sloped), ()
+            return PlateSmoother(part, self.nodes.basis, shared_nodes(part, 1), *self._kind, *given)
+
+        cells = np.concatenate([np.asarray(term.cells) for term in self.surroundings.terms])
+        return PartialSmoother(self.mesh, cells, build)
+
+    @property
+    def _kind(self) -> tuple[str, str]:
+        return self.smoother_name, self.data.averaging
 
     def reactions(self, solution: Field, load: Functional, tested: Functional) -> FloatArray:
         return self.nodal_reactions(solution, tested)

@@ -44,8 +44,10 @@ class SmoothedTerms:
     ) -> tuple[Functional, Functional]:
         """The terms of U and EU, less `plain` times m(U, σ): as functionals of Eσ and of σ."""
         c = field.coefficients.shape[1]
+        # Pages that stay zero cost nothing, and most do if the terms are on lines or faces.
         on_smooth, on_broken = (
-            Functional.zero(self.mesh, b, c) for b in (self.smooth, self.broken)
+            Functional(self.mesh, basis, np.zeros((self.mesh.n_owned, c, basis.size)))
+            for basis in (self.smooth, self.broken)
         )
         with together(self.mesh.comm):
             for term in self.terms:

@@ -1,6 +1,5 @@
 """Rings and tubes, with levels or second-order nodes."""
 
-
 import numpy as np
 from mpi4py import MPI
 
