@@ -3,6 +3,7 @@
 import numpy as np
 
 from qopt_mpi.arrays import BoolArray
+from qopt_mpi.case import Case
 from qopt_mpi.driver.estimate import estimate
 from qopt_mpi.driver.selection import support_pieces
 from qopt_mpi.driver.solution import Solution
@@ -12,6 +13,7 @@ from qopt_mpi.loads.functionals import PieceLoad
 from qopt_mpi.mesh.search.pieces import Pieces
 from qopt_mpi.output.components import principal_fields
 from qopt_mpi.output.result import Contents
+from qopt_mpi.problems.base import Problem
 
 # Other fields say the same, and each costs time.
 _NO_EXTREMES = ("strain", "slope")
@@ -31,7 +33,8 @@ def solution_contents(solution: Solution) -> Contents:
         cells,
         stored,
         {name: value.by_cell[owned] for name, value in material.items() if value.is_scalar},
-        _marks(solution),
+        held_marks(solution.case, solution.problem)
+        + [("load", load.pieces) for _, load in solution.load.loads if isinstance(load, PieceLoad)],
     )
 
 
@@ -50,10 +53,11 @@ def _derived(solution: Solution) -> dict[str, Sampled]:
     return {**solution.outputs.points, **principal_fields(solution.outputs.points)}
 
 
-def _marks(solution: Solution) -> list[tuple[str, Pieces]]:
-    mesh = solution.mesh
+def held_marks(case: Case, problem: Problem) -> list[tuple[str, Pieces]]:
+    """The faces with each type of boundary condition, and the supports."""
+    mesh = problem.mesh
     sides: dict[str, BoolArray] = {}
-    for condition in solution.problem.data.conditions:
+    for condition in problem.data.conditions:
         if condition.type != "natural":
             label = "held" if condition.type == "dirichlet" else condition.type
             if label not in sides:
@@ -61,6 +65,5 @@ def _marks(solution: Solution) -> list[tuple[str, Pieces]]:
             sides[label] |= condition.faces
     return [
         *((label, face_pieces(mesh, faces.any(axis=2))) for label, faces in sides.items()),
-        *(("support", support_pieces(mesh, spec)[0]) for spec in solution.case.supports),
-        *(("load", load.pieces) for _, load in solution.load.loads if isinstance(load, PieceLoad)),
+        *(("support", support_pieces(mesh, spec)[0]) for spec in case.supports),
     ]

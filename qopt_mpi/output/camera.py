@@ -5,7 +5,7 @@ import numpy as np
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
 from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.geometry import format_point
-from qopt_mpi.output.digits import Report, number
+from qopt_mpi.output.digits import Report, number, resolution
 from qopt_mpi.output.options import Options
 from qopt_mpi.output.painting import Picture, viewpoint
 from qopt_mpi.output.scene import Patches, Scene
@@ -57,7 +57,9 @@ class Camera:
         self._require(picture.covered)
         self.notes += ["not to scale"] * picture.stretched
         self.cells = patches.cells[picture.triangles]
-        self.points = np.einsum("ni,nij->nj", picture.weights, patches.corners[picture.triangles])
+        self.points = np.einsum(
+            "ni,nij->nj", picture.weights, patches.corners.take(picture.triangles, axis=0)
+        )
 
     def place(self, cells: IntArray, corners: FloatArray) -> FloatArray:
         """Where barycentric points (n, k, dim + 1) are drawn in space; shape (n, k, 3)."""
@@ -73,8 +75,8 @@ class Camera:
             shown &= np.abs(points[:, axis] - level) <= 1e-6 * np.ptp(self.scene.bounds[:, axis])
         return shown
 
-    def project(self, point: FloatArray) -> FloatArray:
-        """Where a point of the body appears in the picture."""
+    def locate(self, point: FloatArray) -> FloatArray:
+        """Where a point of the body is drawn in space."""
         corners = self.scene.corners
         margin = 1e-9 * np.ptp(self.scene.bounds, axis=0)
         near = (corners.min(axis=1) <= point + margin) & (corners.max(axis=1) >= point - margin)
@@ -83,7 +85,7 @@ class Camera:
         rest = np.linalg.solve(edges, (point - corners[cells, 0])[..., None])[..., 0]
         weights = np.column_stack([1 - rest.sum(axis=1), rest])
         best = [weights.min(axis=1).argmax()]
-        return self.picture.view[:2] @ self.place(cells[best], weights[best, None])[0, 0]
+        return self.place(cells[best], weights[best, None])[0, 0]
 
     def _subject(self, options: Options, chosen: str, ends: Report | None) -> Patches:
         scene = self.scene
@@ -97,7 +99,9 @@ class Camera:
             if self.plane is None:
                 return patches
         axis, level = self.plane
-        self.notes.insert(0, f"{'xyz'[axis]} = {level:g}")
+        self.notes.insert(
+            0, f"{'xyz'[axis]} = {number(level, 7, resolution(np.ptp(scene.bounds[:, axis]), 4))}"
+        )
         patches = scene.section(axis, level)
         self._require(wanted[patches.cells])
         return patches[wanted[patches.cells]]

@@ -101,7 +101,9 @@ class Scale:
             values = 0 * values + self.centre
         return np.asarray(self.palette()(self.position(values), bytes=True)[:, :3])
 
-    def draw_bar(self, axes: Any, wide: bool, label: str, exact: Callable[[float], str]) -> Any:
+    def draw_bar(
+        self, axes: Any, wide: bool, label: str, exact: Callable[[float], str], isolines: FloatArray
+    ) -> None:
         """The bar, whose ends carry their own values, as `exact` writes them."""
         from matplotlib import cm, colors
 
@@ -114,13 +116,16 @@ class Scale:
         )
         if self.words == "constant":
             bar.set_ticks([0.5], labels=[exact(self.centre)])
-            return bar
-        levels = self.levels(4 if wide else 7)
+            return
+        isolines = isolines[(isolines > self.low) & (isolines < self.high)]
+        (axes.vlines if wide else axes.hlines)(self.position(isolines), 0, 1, color="k", lw=0.4)
+        levels = (
+            isolines if 2 < len(isolines) <= (5 if wide else 12) else self.levels(4 if wide else 7)
+        )
         levels = levels[np.abs(self.position(levels) - 0.5) < (0.37 if wide else 0.45)]
         noise = resolution(self.high - self.low, 12)
         texts = [exact(self.low), exact(self.high), *(number(v, 10, noise) for v in levels)]
         bar.set_ticks([0, 1, *self.position(levels)], labels=texts)
-        return bar
 
     def _stretch(self, values: Any) -> Any:
         return values if self.width is None else np.arcsinh((values - self.centre) / self.width)

@@ -25,8 +25,10 @@ def number(value: Any, digits: int = _MOST_DIGITS, noise: float = 0.0) -> str:
         return "0"
     if noise:
         digits = min(digits, max(floor(log10(abs(value))) - floor(log10(noise)), 1))
-    text = f"{value:.{digits}g}"
-    return f"{float(text):.15g}" if 1 <= abs(float(text)) < 1e6 else text
+    mantissa, _, exponent = f"{value:.{digits - 1}e}".partition("e")
+    if -4 <= int(exponent) < 6 or 0 < int(exponent) < len(mantissa.strip("-0")):
+        return f"{float(f'{mantissa}e{exponent}'):.15g}"
+    return f"{mantissa.rstrip('0').rstrip('.')}e{exponent}"
 
 
 def largest(value: Any) -> float:

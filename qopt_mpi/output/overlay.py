@@ -23,6 +23,7 @@ _COLOURS = {
     "convection": "#ff8c00",
     "spring": "#b070ff",
 }
+_HIDDEN = {"alpha": 0.55, "linestyle": ":", "linewidth": 0.8}
 _MOST_NAMES = 150
 
 
@@ -56,9 +57,10 @@ def draw_marks(axes: Any, camera: Camera) -> list[Any]:
 
     handles, (left, right, bottom, top) = [], camera.picture.extent
     for mark in camera.scene.marks:
-        points = _shown(camera, mark) @ camera.picture.view[:2].T
+        placed = _shown(camera, mark)
+        points = placed @ camera.picture.view[:2].T
         inside = (points.max(axis=1) >= [left, bottom]) & (points.min(axis=1) <= [right, top])
-        points = points[inside.all(axis=1)]
+        points, placed = points[inside.all(axis=1)], placed[inside.all(axis=1)]
         if not len(points):
             continue
         colour, many, is_load = _colour(mark), len(points) > 3000, mark.label == "load"
@@ -70,9 +72,11 @@ def draw_marks(axes: Any, camera: Camera) -> list[Any]:
         else:
             width = 1.0 if is_load or camera.picture.solid else 2.2
             style = {"linewidth": 0.3 if many and is_load else width, "capstyle": "round"}
-            axes.add_collection(
-                LineCollection(points, color=colour, rasterized=many, **style), False
-            )
+            # The rim of a surface is faint where the body hides it. Lines show through.
+            hidden = camera.picture.hides(placed.mean(axis=1)) & (mark.corners.shape[1] == 3)
+            for segments, faint in ((points[~hidden], {}), (points[hidden], _HIDDEN)):
+                lines = LineCollection(segments, color=colour, rasterized=many, **style | faint)
+                axes.add_collection(lines, False)
             handles.append(Line2D([], [], color=colour, linewidth=width, label=mark.label))
     return list({(handle.get_label(), handle.get_marker()): handle for handle in handles}.values())
 
@@ -80,7 +84,9 @@ def draw_marks(axes: Any, camera: Camera) -> list[Any]:
 def draw_peak(axes: Any, camera: Camera, place: FloatArray, label: str, highest: bool) -> list[Any]:
     """Point at an extreme if the picture has it, and give the legend's handle."""
     shown = camera.shows(place[None])[0]
-    x, y = camera.project(place) if shown else ([], [])
+    drawn = camera.locate(place)[None] if shown else np.empty((0, 3))
+    x, y = camera.picture.view[:2] @ drawn.T
+    label += ", hidden by the body" * bool(camera.picture.hides(drawn).any())
     style = {"markersize": 5, "markerfacecolor": "w", "markeredgecolor": "k", "linestyle": ""}
     marker = ("^" if highest else "v") if shown else ""
     label = literal(label) + ", not in the picture" * (not shown)

@@ -41,6 +41,7 @@ class Picture:
         triangles: That triangle, for each covered pixel.
         weights: The pixel's barycentric coordinates in it, shape (n_covered, 3).
         corners: All triangles in the picture's directions and in pixels, shape (n, 3, 3).
+        origin, step: Where those pixels are counted from, and their size.
     """
 
     view: FloatArray
@@ -51,6 +52,8 @@ class Picture:
     triangles: IntArray
     weights: FloatArray
     corners: FloatArray
+    origin: FloatArray
+    step: FloatArray
 
     @classmethod
     def of(
@@ -86,7 +89,8 @@ class Picture:
         covered = seen >= 0
         extent = (low[0], low[0] + columns * step[0], low[1], low[1] + rows * step[1])
         mask = covered.reshape(rows, columns)
-        return cls(view, solid, extent, stretched, mask, seen[covered], weights[covered], corners)
+        pixels = mask, seen[covered], weights[covered]
+        return cls(view, solid, extent, stretched, *pixels, corners, low, step)
 
     @property
     def aspect(self) -> float:
@@ -105,6 +109,22 @@ class Picture:
         x, y = np.linspace(left, right, 2 * columns + 1), np.linspace(bottom, top, 2 * rows + 1)
         return x[1::2], y[1::2]
 
+    def hides(self, points: FloatArray) -> BoolArray:
+        """Which points (n, 3) in space are inside the body or behind it."""
+        if not self.solid:
+            return np.zeros(len(points), bool)
+        column, row, height = ((points @ self.view.T - self.origin) / self.step).T
+        around = np.mgrid[-1:2, -1:2].reshape(2, -1, 1) + np.array([row, column], int)[:, None]
+        return np.asarray(
+            self._heights.take(np.ravel_multi_index(around, self.covered.shape, "clip")).min(axis=0)
+            > height + 3
+        )
+
+    @cached_property
+    def _heights(self) -> FloatArray:
+        heights = np.einsum("ni,ni->n", self.weights, self.corners[self.triangles, :, 2])
+        return self.spread(heights, 0)
+
     @cached_property
     def relief(self) -> tuple[FloatArray, BoolArray]:
         """The brightness of each pixel, and where the surface folds or passes behind itself."""
@@ -112,7 +132,7 @@ class Picture:
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         normals /= np.copysign(np.linalg.norm(normals, axis=1) + 1e-300, normals[:, 2])[:, None]
         normal = self.spread(normals[self.triangles].astype(np.float32), 0)
-        height = self.spread(np.einsum("ni,ni->n", self.weights, corners[self.triangles, :, 2]), 0)
+        height = self._heights
         creases = np.zeros_like(self.covered)
         for axis in (0, 1):
             before = np.roll(normal, 1, axis)
@@ -146,7 +166,7 @@ def paint(
     for numbers in regions:
         borders = _edges(picture.spread(numbers.astype(np.int64), -1)) & ~_edges(picture.covered)
         outline |= borders | np.roll(borders, -1, 0) | np.roll(borders, -1, 1)
-    dark = image[outline].mean(axis=1, keepdims=True) < 0.3
+    dark = image[outline] @ [[0.3], [0.6], [0.1]] < 0.28
     image[outline] = 0.35 * image[outline] + 0.45 * dark
     axes.imshow(
         image, extent=picture.extent, origin="lower", aspect="auto", interpolation="hanning"

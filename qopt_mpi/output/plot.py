@@ -3,7 +3,6 @@
 import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,7 @@ from qopt_mpi.errors import InputError
 from qopt_mpi.output import graphs, overlay
 from qopt_mpi.output.camera import OBLIQUE, Camera
 from qopt_mpi.output.colours import Categories, Scale
-from qopt_mpi.output.digits import Digits, Report, number
+from qopt_mpi.output.digits import Digits, Report, number, resolution
 from qopt_mpi.output.figure import blank_figure, literal, new_figure, save
 from qopt_mpi.output.options import Options
 from qopt_mpi.output.painting import paint
@@ -145,9 +144,7 @@ class _Drawing:
         width = min(inches[0], inches[1] / camera.picture.aspect)
         self.size = width, width * camera.picture.aspect
         self._wide = camera.picture.aspect < 0.45 and ends is not None
-        self._tags: IntArray = scene.evaluate("tag", camera.cells, camera.points)[:, 0].astype(
-            np.int64
-        )
+        self._tags: IntArray = scene.on_mesh("tag").astype(np.int64)[camera.cells]
         handles = self._names(chosen) if ends is None else self._field(chosen, ends)
         if options.marks and chosen != "faces":
             handles = overlay.draw_marks(axes, camera) + handles
@@ -189,24 +186,31 @@ class _Drawing:
             wanted = _ISOLINES if smooth and not options.mesh else 0
         levels = np.empty(0)
         if wanted and scale.words != "constant":
-            levels = scale.position(scale.levels(wanted) if isinstance(wanted, int) else wanted)
-            overlay.draw_isolines(self._axes, camera.picture, scale.position(values), levels)
+            levels = scale.levels(wanted) if isinstance(wanted, int) else np.array(wanted)
+            overlay.draw_isolines(
+                self._axes, camera.picture, *map(scale.position, (values, levels))
+            )
         if not self._keys:
             return []
-        digits = Digits(scene.report, scene.case)
-        exact = partial(digits.field, chosen)
-        if chosen not in scene.report.get("extremes", {}):
-            exact = partial(number, digits=4, noise=1e-7 * max(scale.high, -scale.low))  # type: ignore[assignment]
+        digits, noise = Digits(scene.report, scene.case), resolution(scale.high - scale.low, 4)
+
+        def exact(value: float) -> str:
+            """As the summary has it, but no finer than colours can tell."""
+            fine = min(noise, resolution(value, 3)) if scale.width and value else noise
+            rounded = float(number(value, 12, max(fine, 1e-4 * noise)))
+            known = chosen in scene.report.get("extremes", {}) and rounded not in (
+                options.range or ()
+            )
+            return digits.field(chosen, rounded) if known else number(rounded, 12)
+
         label = graphs.label_of(chosen, scene.case, scene.is_magnitude(chosen))
-        bar = scale.draw_bar(self._bar_axes(), self._wide, label, exact)
-        levels = levels[(levels > 0) & (levels < 1)]
-        (bar.ax.vlines if self._wide else bar.ax.hlines)(levels, 0, 1, color="k", linewidth=0.4)
+        scale.draw_bar(self._bar_axes(), self._wide, label, exact, levels)
         if scale.words == "constant" or not options.marks:
             return []
         # An extreme is worth pointing at if it stands out.
         median, span, handles = np.nanmedian(values), ends["max"] - ends["min"], []
         for end in ("max", "min"):
-            if abs(ends[end] - median) > 0.45 * span or (end == "max" and chosen != "smoothed"):
+            if abs(ends[end] - median) > 0.35 * span or (end == "max" and chosen != "smoothed"):
                 text = f"{end} {exact(ends[end])} at {digits.place(ends[f'at_{end}'])}"
                 place = np.array(ends[f"at_{end}"])
                 handles += overlay.draw_peak(self._axes, camera, place, text, end == "max")
