@@ -83,8 +83,9 @@ class Plate(Problem):
         return self.nodes.vertices()
 
     def build_smoother(self) -> PlateSmoother:
+        kind, averaging = self.smoother_name, self.data.averaging
         given = self.scale, self.deflected, self.sloped, self.form.jumps.data
-        return PlateSmoother(self.mesh, self.nodes.basis, self.vertices, *self._kind, *given)
+        return PlateSmoother(self.mesh, self.nodes.basis, self.vertices, kind, averaging, *given)
 
     @cached_property
     def lower_order_smoother(self) -> Smoother:
@@ -92,16 +93,16 @@ class Plate(Problem):
         if self.is_plain or self.surroundings.bulk is not None:
             return self.smoother
 
+        kind, averaging = self.smoother_name, self.data.averaging
+
         def build(part: Mesh, taken: Callable[[np.ndarray], np.ndarray]) -> PlateSmoother:
             given = taken(self.scale), taken(self.deflected), taken(self.sloped), ()
-            return PlateSmoother(part, self.nodes.basis, shared_nodes(part, 1), *self._kind, *given)
+            return PlateSmoother(
+                part, self.nodes.basis, shared_nodes(part, 1), kind, averaging, *given
+            )
 
         cells = np.concatenate([np.asarray(term.cells) for term in self.surroundings.terms])
         return PartialSmoother(self.mesh, cells, build)
-
-    @property
-    def _kind(self) -> tuple[str, str]:
-        return self.smoother_name, self.data.averaging
 
     def reactions(self, solution: Field, load: Functional, tested: Functional) -> FloatArray:
         return self.nodal_reactions(solution, tested)
