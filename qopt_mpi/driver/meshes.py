@@ -97,18 +97,18 @@ class MeshSource:
             mesh = refine(mesh)
         self._latest = refinements, mesh
         self._note(*lag_notes(mesh))
-        angle, place = self._kinks
-        if case is not None and _feels_corners(case, refinements, angle):
-            self._note(_POLYGON.format(place=place, angle=angle))
+        self._note_corners(case, refinements)
         return mesh
 
-    def preview(self, refinements: int, most: int) -> Mesh | None:
+    def preview(self, refinements: int, most: int, case: Case | None = None) -> Mesh | None:
         """The mesh with at most about `most` cells a rank, if it has or can be given that few."""
-        most *= self.comm.size
+        most, wanted = most * self.comm.size, refinements
         while refinements and self.count(refinements) > most:
             refinements -= 1
         if self.cells <= most or self._latest is not None:
-            return self.build(refinements)
+            mesh = self.build(refinements)
+            self._note_corners(case, wanted)
+            return mesh
         if self.spec.box is None:
             return None
         # Dividing by a power of two keeps the planes that `where` is likely to name.
@@ -145,6 +145,11 @@ class MeshSource:
         if absent := [tag for tag in on if not tags.has(tag)]:
             raise tags.refusal(absent[0], "face", f"{spec.key}.on")
         return Shape(spec.key, on, len(on) < len(spec.on), spec.level, spec.parameters)
+
+    def _note_corners(self, case: Case | None, refinements: int) -> None:
+        angle, place = self._kinks
+        if case is not None and _feels_corners(case, refinements, angle):
+            self._note(_POLYGON.format(place=place, angle=angle))
 
     def _note(self, *notes: str) -> None:
         self.notes = tuple(dict.fromkeys([*self.notes, *notes]))

@@ -28,17 +28,22 @@ def tagged_points(mesh: Mesh, tags: Sequence[Tag], key: str) -> Pieces:
 
 
 def tagged_edges(mesh: Mesh, tags: Sequence[Tag], key: str) -> Pieces:
-    """The edges that have one of these tags: of edges, of faces in 2D, or of lines of nodes."""
+    """The edges that have one of these tags: of edges, or of lines of nodes.
+
+    In 2D, face tags count too, and "all" is the whole boundary.
+    """
+    local = edge_vertices(mesh.dim)
+    chosen = np.zeros((mesh.n_local, len(local)), bool)
     for tag in tags:
         if mesh.point_tags.has(tag) and not is_line(mesh, tag):
             raise InputError(
                 f"{key}: the nodes of {tag} do not form lines along the edges of the mesh; "
                 "tag the edges themselves, or give the line as `points`"
             )
-    local = edge_vertices(mesh.dim)
-    chosen = np.zeros((mesh.n_local, len(local)), bool)
-    for (known, labels), own in _edge_sources(mesh, tags):
-        chosen |= _select(mesh, known, labels, own, "edge", key)
+        if _is_boundary(mesh, tag):
+            chosen |= mesh.boundary[:, ::-1]
+        else:
+            chosen |= _select(mesh, *_edge_labels(mesh, tag), [tag], "edge", key)
     return _pieces(mesh, chosen, local)
 
 
@@ -57,23 +62,23 @@ def tagged_pieces(mesh: Mesh, tags: Sequence[Tag], key: str) -> list[Pieces]:
 
 def is_line(mesh: Mesh, tag: Tag) -> bool:
     """Whether a tag stands for any edges."""
-    ((known, labels), _), *_ = _edge_sources(mesh, [tag])
+    known, labels = _edge_labels(mesh, tag)
     if labels is None or not known.has(tag):
-        return False
+        return _is_boundary(mesh, tag)
     return bool(global_max(mesh.comm, int(known.select([tag], "", "")[labels].any())))
 
 
-def _edge_sources(
-    mesh: Mesh, tags: Sequence[Tag]
-) -> list[tuple[tuple[Tags, IntArray | None], list[Tag]]]:
-    """Each table and column of labels that is needed, with those of `tags` that it serves."""
-    edges = [tag for tag in tags if mesh.dim != 2 or mesh.edge_tags.has(tag)]
-    faces = [tag for tag in tags if mesh.dim == 2 and not mesh.edge_tags.has(tag)]
-    sources = [
-        ((mesh.edge_tags, mesh.cells.edge_labels), edges),
-        ((mesh.face_tags, mesh.cells.face_labels[:, ::-1]), faces),
-    ]
-    return [source for source in sources if source[1]]
+def _is_boundary(mesh: Mesh, tag: Tag) -> bool:
+    own = any(kind.has(tag) for kind in (mesh.face_tags, mesh.edge_tags, mesh.point_tags))
+    return mesh.dim == 2 and str(tag).lower() == "all" and not own
+
+
+def _edge_labels(mesh: Mesh, tag: Tag) -> tuple[Tags, IntArray | None]:
+    """The tags among which to look for one, and the edges' labels among those."""
+    if mesh.dim == 2 and not mesh.edge_tags.has(tag):
+        # A triangle's edges 01, 02 and 12 are its faces 2, 1 and 0.
+        return mesh.face_tags, mesh.cells.face_labels[:, ::-1]
+    return mesh.edge_tags, mesh.cells.edge_labels
 
 
 def _select(

@@ -68,6 +68,7 @@ def test_node_sets_are_outer_faces_lines_and_points():
     assert found["point_tags"] == {"left": 5, "wall": 5, "bend": 5, "columns": 4, "patch": 10}
     for name in ("left", "wall", "bend"):
         assert measure(tagged_edges(mesh, [name], "on")) == pytest.approx(1)
+    assert measure(*tagged_pieces(mesh, ["All"], "on")) == pytest.approx(4)
     lines, points = tagged_pieces(mesh, ["columns", "left", "wall"], "on")
     assert (measure(lines), measure(points)) == pytest.approx((2, 4))
     for name in ("columns", "patch"):
