@@ -15,7 +15,6 @@ def _load(kind: str) -> Callable[[Case], bool]:
 
 
 PENDING: dict[str, Callable[[Case], object]] = {
-    "mesh.points": lambda c: c.mesh.arrays,
     "axisymmetric elasticity": lambda c: c.mesh.axisymmetric and c.problem != "poisson",
     "a roller boundary": _boundary("roller"),
     "a temperature load": _load("temperature"),

@@ -14,6 +14,7 @@ from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.mesh.curved import lag_notes
 from qopt_mpi.mesh.distribute import distribute
+from qopt_mpi.mesh.from_arrays import raw_mesh
 from qopt_mpi.mesh.kinks import kinks
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.placement import revolved, scaled
@@ -60,22 +61,19 @@ class MeshSource:
 
     @classmethod
     def open(cls, comm: MPI.Comm, spec: MeshSpec, for_case: bool = True) -> "MeshSource":
-        """Look at a box or a stored mesh; read any other file."""
+        """Look at a box or a stored mesh; build any other."""
         if spec.box is not None:
             return cls(comm, spec, len(spec.box), prod(spec.box) * factorial(len(spec.box)))
-        path = spec.file
-        assert path is not None
-        size = on_root(comm, lambda: stored_size(path) if is_stored_mesh(path) else None)
-        if size is not None:
-            if spec.merge or spec.name or spec.face_tags_file:
-                key = "merge" if spec.merge else "name" if spec.name else "face_tags_file"
-                raise InputError(
-                    f"mesh.{key} does not apply to {path}, which is in our own format; "
-                    "use it with the file that this one was made from"
-                )
+        options: dict[str, Any] = {"scale": spec.scale, "merge": spec.merge}
+        if (given := spec.arrays) is not None:
+            arrays = given.points, given.cells, given.cell_tags, given.face_tags
+            read = partial(raw_mesh, *arrays, **options)
+        elif size := on_root(comm, lambda: _stored_size(spec)):
             return cls(comm, spec, *size, for_case=for_case)
-        options: dict[str, Any] = {"scale": spec.scale, "merge": spec.merge, "size": spec.size}
-        read = partial(read_mesh, path, spec.face_tags_file, spec.name, **options)
+        else:
+            assert spec.file is not None
+            options["size"] = spec.size
+            read = partial(read_mesh, spec.file, spec.face_tags_file, spec.name, **options)
         mesh, notes = distribute(comm, read)
         source = cls(comm, spec, mesh.dim, mesh.n_global, notes, for_case)
         source._latest = 0, source._prepared(mesh)
@@ -153,6 +151,19 @@ class MeshSource:
 
     def _note(self, *notes: str) -> None:
         self.notes = tuple(dict.fromkeys([*self.notes, *notes]))
+
+
+def _stored_size(spec: MeshSpec) -> tuple[int, int] | None:
+    """The dimension and number of cells, if the file is in our own format. Rank-local."""
+    if spec.file is None or not is_stored_mesh(spec.file):
+        return None
+    for key in ("merge", "name", "face_tags_file"):
+        if getattr(spec, key):
+            raise InputError(
+                f"mesh.{key} does not apply to {spec.file}, which is in our own format; "
+                "use it with the file that this one was made from"
+            )
+    return stored_size(spec.file)
 
 
 def _feels_corners(case: Case, refinements: int, angle: float) -> bool:

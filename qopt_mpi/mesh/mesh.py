@@ -243,10 +243,10 @@ class Mesh:
         if self.cells.offsets is not None:
             curved = self.curved[owned] & self.first_sides()
             found["curved_faces"] = global_sum(comm, curved.sum())
-        if self.cells.edge_labels is not None:
-            local = edge_vertices(self.dim)
-            found["edge_tags"] = shared(self.edge_tags, self.cells.edge_labels, local)
-        if self.cells.point_labels is not None:
-            local = np.arange(self.dim + 1)[:, None]
-            found["point_tags"] = shared(self.point_tags, self.cells.point_labels, local)
+        for key, labels, local in (
+            ("edge_tags", self.cells.edge_labels, edge_vertices(self.dim)),
+            ("point_tags", self.cells.point_labels, np.arange(self.dim + 1)[:, None]),
+        ):
+            if labels is not None and (counts := shared(getattr(self, key), labels, local)):
+                found[key] = counts
         return found

@@ -8,6 +8,7 @@ import pytest
 from support.cases import COMM, ROOT
 from support.meshes import distorted
 
+from qopt_mpi import solve
 from qopt_mpi.case import MeshSpec, make_case
 from qopt_mpi.driver.meshes import MeshSource
 from qopt_mpi.errors import InputError
@@ -80,3 +81,57 @@ def test_a_box_with_a_shape_is_refined_into_a_disc():
     case = make_case({"problem": "poisson", "mesh": mesh, "parameters": {"s": 2}})
     found = build(case.mesh)[0].describe()
     assert (found["measure"], found["curved_faces"]) == (pytest.approx(2 * np.pi, rel=2e-3), 64)
+
+
+SQUARE = np.array([[0.0, 0], [1, 0], [1, 1], [0, 1]])
+HALVES = [[0, 1, 2], [0, 2, 3]]
+CUBE = np.block([[SQUARE, np.zeros((4, 1))], [SQUARE, np.ones((4, 1))]])
+
+
+def from_keys(**mesh):
+    return build(make_case({"problem": "poisson", "mesh": mesh}).mesh)
+
+
+@pytest.mark.parametrize(
+    ("points", "cells", "left", "right"),
+    [
+        ([0, 1, 0.4], [[0, 2], [1, 2]], [0], [1]),
+        (SQUARE, HALVES, [[3, 0]], [[1, 2]]),
+        (CUBE[:4], [[0, 1, 2, 3]], [[3, 0]], [[1, 2]]),
+        (CUBE, [list(range(8))], [[0, 3, 7, 4]], [[1, 2, 6, 5]]),
+    ],
+)
+def test_a_case_is_solved_on_arrays(points, cells, left, right):
+    mesh = {"points": points, "cells": cells, "scale": 2, "refine": 1}
+    mesh |= {"cell_tags": {"7": np.arange(len(cells))}, "face_tags": {"a": left, "b": right}}
+    boundary = [{"on": "a", "value": 0}, {"on": "b", "value": 1}]
+    material = {"regions": {"7": {"conductivity": 3}}}
+    case = {"problem": "poisson", "mesh": mesh, "boundary": boundary, "material": material}
+    report = solve(case, COMM).report
+    assert report["boundary_flux"]["a"] == pytest.approx(3 * 2.0 ** (report["mesh"]["dim"] - 2))
+
+
+def test_arrays_of_loose_cells_get_a_note_or_are_merged():
+    loose = {"points": SQUARE[HALVES].reshape(-1, 2), "cells": np.arange(6).reshape(2, 3)}
+    assert "merge" in from_keys(**loose)[1][0]
+    assert from_keys(**loose, merge=True)[0].describe()["boundary_faces"] == 4
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"cells": [[0, 1], [1, 2]]}, "that is a curve"),
+        ({"points": CUBE, "cells": [[0, 1, 2], [0, 1, 5]]}, "that is a surface"),
+        ({"cells": [[0, 1, 2, 3, 0]]}, r"mesh\.cells has the shape \(1, 5\)"),
+        ({"cells": [[0, 1, 2], [0, 1, 3]]}, "overlap"),
+        ({"cells": [[0, 1, 2], [2, 1, 0]]}, "repeated"),
+        ({"cells": [[0, 1, 2], [0, 2, 2]]}, "zero volume"),
+        ({"points": 0 * SQUARE}, "zero volume"),
+        ({"face_tags": {"a": [[0, 1, 2, 3]]}}, r"face_tags\.a has the shape"),
+        ({"face_tags": {"a": [[0, 1, 2]]}}, r"face_tags\.a has the shape"),
+        ({"face_tags": {"a": [[1, 3]]}}, "tag a is not a face"),
+    ],
+)
+def test_wrong_arrays_are_refused_by_cause(keys, cause):
+    with pytest.raises(InputError, match=cause):
+        from_keys(**{"points": SQUARE, "cells": HALVES} | keys)
