@@ -17,6 +17,7 @@ from qopt_mpi.parallel import on_root
 _RESULT, _MESH, _FOREIGN = "a result", "a converted mesh", "another program's HDF5 file"
 _LOST = "and would be lost; choose another name, or remove it"
 _HDF5 = (".h5", ".hdf5", ".hdf", ".vtkhdf")
+_PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 # What each option writes, and the usual endings of that.
 _WRITES = {
     "output.file": (_RESULT, _HDF5),
@@ -24,8 +25,8 @@ _WRITES = {
     "output.csv": ("a table", (".csv",)),
     "report -o": ("a page", (".html", ".htm")),
     "--json": ("a report", (".json",)),
-    "--plot": ("a picture", (".png",)),
-    "plot -o": ("a picture", (".png",)),
+    "--plot": ("a picture", _PICTURES),
+    "plot -o": ("a picture", _PICTURES),
 }
 _NAMES = {
     **{suffix: f"a mesh ({form.name})" for form in FORMATS for suffix in form.extensions.split()},
@@ -35,7 +36,7 @@ _NAMES = {
 }
 # How files begin, in lower case.
 _BEGINNINGS = {
-    b"\x89png": "a picture",
+    **dict.fromkeys((b"\x89png", b"\xff\xd8\xff", b"<svg"), "a picture"),
     b"<!doctype html": "a page",
     **dict.fromkeys((b"\x1f\x8b", b"pk\x03\x04"), "a compressed file"),
     **dict.fromkeys((b"$meshformat", b"# vtk", b"cdf\x01", b"cdf\x02", b"*heading"), "a mesh"),
@@ -114,6 +115,11 @@ def _content(path: Path) -> str | None:
                 return _RESULT if content[GROUP].attrs["kind"] == b"result" else _MESH
             return None if GROUP.encode() in head else _FOREIGN
         start = head.lstrip().lower()
+        if start.startswith(b"<?xml") and b"<svg" in start[:1000]:
+            return "a picture"
+        if start.startswith(b"%pdf"):
+            # Ours are small, and say what made them; any other may be a document.
+            return "a picture" if b"Matplotlib" in head + file.read(1 << 26) else "a document"
         return next((kind for text, kind in _BEGINNINGS.items() if start.startswith(text)), None)
     return None
 

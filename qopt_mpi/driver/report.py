@@ -12,6 +12,7 @@ from qopt_mpi.case import Case
 from qopt_mpi.driver.contents import fields_with_extremes, solution_contents
 from qopt_mpi.driver.estimate import estimate
 from qopt_mpi.driver.extremes import extremes_report
+from qopt_mpi.driver.limits import check_finite
 from qopt_mpi.driver.lines import Lines
 from qopt_mpi.driver.loads import exact_derivatives
 from qopt_mpi.driver.probes import sample
@@ -47,6 +48,7 @@ def make_report(solution: Solution, notes: Sequence[str], best: bool = False) ->
             report["where"] = where
         if solution.case.exact is not None:
             report["errors"] = _errors(solution, best)
+    check_finite(report)
     coarse = estimate(solution).notes() if solution.case.output.estimate else []
     notes = [*notes, *load.notes, *coarse, *fallback_notes(comm)]
     return report | {"notes": [*dict.fromkeys(notes)]}

@@ -1,5 +1,6 @@
 """Print the requirements of pyproject.toml that this Python lacks: missing.py [EXTRA...]."""
 
+import platform
 import re
 import sys
 from collections.abc import Iterator
@@ -29,14 +30,17 @@ def is_installed(requirement: str) -> bool:
 def expand(requirements: list[str], extras: dict[str, list[str]]) -> Iterator[str]:
     """Replace qopt-mpi[EXTRA,...] by what it stands for.
 
-    Requirements with a marker are left out: tomli has been imported above, and the others only
-    keep pip from replacing numpy, which the set-up forbids outright.
+    Of the markers, only those that name this platform count. Those on Python's version ask for
+    tomli, which has been imported above, or keep pip from replacing numpy, which the set-up
+    forbids outright.
     """
-    for requirement in requirements:
+    here = (f"platform_machine == '{platform.machine()}'", f"sys_platform == '{sys.platform}'")
+    for entry in requirements:
+        requirement, _, marker = map(str.strip, entry.partition(";"))
         if own := re.fullmatch(r"qopt-mpi\[(.*)\]", requirement):
             for extra in own[1].split(","):
                 yield from expand(extras[extra], extras)
-        elif ";" not in requirement:
+        elif not marker or any(each in here for each in marker.split(" or ")):
             yield requirement
 
 

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from support.cases import COMM, ROOT
 
 from qopt_mpi.cli import commands
+from qopt_mpi.solvers.options import defaults
 
 pytestmark = pytest.mark.mpi
 MESH = ROOT / "meshes/l-shape.msh"
@@ -39,6 +40,7 @@ def check_kept(shell, name, words, cause):
         ("part.h5", foreign_hdf5()[:900], ["mesh", MESH, "-o"], "another program's"),
         ("part.msh.gz", gzip.compress(b"mesh"), ["case.toml", "--json"], "compressed"),
         ("part.json", MESH.read_bytes(), ["case.toml", "--json"], "is a mesh"),
+        ("paper.pdf", b"%PDF-1.5 pdfTeX", ["study", "case.toml", "--plot"], "is a document"),
         ("thesis", b"Chapter 1", ["case.toml", "--json"], "not a report"),
         ("thesis.tex", b"{Chapter 1}", ["study", "case.toml", "--plot"], "not a picture"),
     ],
@@ -70,7 +72,19 @@ def test_a_complex_petsc_gets_one_message(shell, monkeypatch, command):
 def test_an_infinite_result_is_refused(shell, command, cause):
     status, output = shell.run(command, "case.toml", "--set=exact.value=1e200*x", "--json=r.json")
     assert (status, output.count(f"{cause} is beyond double"), "Warn" in output) == (2, 1, False)
-    assert not (shell.folder / "r.json").exists()
+    assert [path.name for path in shell.folder.iterdir()] == ["case.toml"]
+
+
+def test_a_solution_beyond_double_precision_is_refused(shell):
+    status, output = shell.run("case.toml", "--set=material.conductivity=1e-300")
+    assert (status, output.count("use other units"), "Warn" in output) == (2, 1, False)
+
+
+@pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("mumps"), reason="no MUMPS")
+def test_mumps_out_of_memory_says_so(shell):
+    with defaults({"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_23": 1}):
+        status, output = shell.run("case.toml", "--set=solver.type=direct", "--set=mesh.refine=4")
+    assert (status, output.count("ran out of")) == (3, 1)
 
 
 def test_a_missed_tolerance_gives_the_report_and_status_3(shell, monkeypatch):
@@ -85,7 +99,8 @@ def test_a_name_need_not_be_utf_8(shell):
     shell.write(f"{name}.toml", (shell.folder / "case.toml").read_text())
     assert shell.run(f"{name}.toml", "--json", f"{name}.json")[0] == 0
     assert shell.run("mesh", f"{name}.vtkhdf", "-o", f"{name}.h5")[0] == 0
-    assert (shell.folder / f"{name}.h5").exists()
+    assert shell.run("plot", f"{name}.vtkhdf")[0] == 0
+    assert (shell.folder / f"{name}.png").exists()
 
 
 @pytest.mark.skipif(COMM.size == 1, reason="needs several ranks")

@@ -155,10 +155,12 @@ def test_an_active_environment_is_used_and_nothing_installed(checkout, tmp_path)
 
 def test_a_named_python_is_told_what_it_lacks(checkout, tmp_path):
     shutil.copytree(checkout / "scripts", tmp_path / "scripts")
-    (tmp_path / "pyproject.toml").write_text("""
+    (tmp_path / "pyproject.toml").write_text(f"""
         project.dependencies = ["scipy", "h5py", "numpy>=999"]
         project.optional-dependencies.test = ["pytest>=1", "qopt-mpi[plot]"]
-        project.optional-dependencies.plot = ["qopt-absent"]
+        project.optional-dependencies.plot = [
+            "qopt-absent; sys_platform == '{sys.platform}'", "qopt-other; sys_platform == 'none'"
+        ]
     """)
     done = call(tmp_path / "scripts/test")
     assert done.returncode == 1
