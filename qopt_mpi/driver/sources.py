@@ -22,7 +22,7 @@ from qopt_mpi.loads.functionals import Density, PieceLoad, along, data_degree, m
 from qopt_mpi.loads.shells import shells, sides_for
 from qopt_mpi.mesh.geometry import format_point
 from qopt_mpi.mesh.mesh import Mesh
-from qopt_mpi.mesh.readers import read_stl
+from qopt_mpi.mesh.readers import read_lines, read_stl
 from qopt_mpi.mesh.search.lines import clip_segments, cut_segments
 from qopt_mpi.mesh.search.pieces import Pieces
 from qopt_mpi.mesh.search.points import Key, find, key_of, locate
@@ -149,9 +149,8 @@ def _read(spec: LoadSpec, dim: int, size: int) -> Sources:
         if not _VTK & {suffix.lower() for suffix in path.suffixes}:
             corners, values, notes = read_csv(path, TYPES[spec.type][0], dim, size)
         elif spec.type == "line":
-            corners, values = _read_lines(path)
-            # The data of a VTK file need not be meant as the load.
-            values = None if amount or values is None or size > 1 else values[:, None]
+            corners, values = read_lines(path)
+            values = None if values is None or size > 1 else values[:, None]
             notes = ()
         else:
             raise InputError(f"points are read from CSV; {path.name} is a VTK file")
@@ -283,7 +282,3 @@ def _density(factors: FloatArray, formula: Value | None) -> Density:
         return values if formula is None else values * formula(x)
 
     return density
-
-
-def _read_lines(path: object) -> tuple[FloatArray, FloatArray | None]:
-    raise InputError("the lines of a VTK file are not available yet")

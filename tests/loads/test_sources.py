@@ -194,3 +194,29 @@ def test_a_file_that_does_not_fit(text, keys, message, tmp_path):
     load = {"type": "point", "file": written(tmp_path, "a.csv", text), **keys}
     with pytest.raises(InputError, match=message):
         qopt_mpi.solve(poisson(load=[load]))
+
+
+def test_node_sets_carry_point_loads(tmp_path):
+    text = "*NODE\n1,0,0\n2,1,0\n3,1,1\n4,0,1\n*ELEMENT,TYPE=CPS3\n1,1,2,3\n"
+    text += "2,1,3,4\n*NSET,NSET=tips\n2,3\n"
+    keys = {
+        "mesh": {"file": written(tmp_path, "a.inp", text), "refine": 2},
+        "boundary": [{"where": "x < 1e-9"}],
+    }
+    for more in ({}, {"radius": 0.1}):
+        places = ({"on": "tips"}, {"at": [[1, 0], [1, 1]]})
+        found = [
+            report(load=[{"type": "point", "value": "1 + y", **p, **more}], **keys) for p in places
+        ]
+        assert found[0]["work"] == pytest.approx(found[1]["work"], rel=1e-9)
+
+
+def test_the_lines_of_a_vtk_file(tmp_path):
+    text = "# vtk DataFile Version 3.0\nnet\nASCII\nDATASET POLYDATA\nPOINTS 4 double\n"
+    text += "0.1 0.2 0 0.8 0.3 0 0.5 0.9 0 0.5 0.1 0\nLINES 2 7\n3 0 1 2\n2 2 3\n"
+    text += "CELL_DATA 2\nSCALARS value double\nLOOKUP_TABLE default\n2 -3\n"
+    mesh = distorted(COMM, 2)
+    found = right_side(mesh, {"type": "line", "file": written(tmp_path, "a.vtk", text)})
+    points = [[0.1, 0.2], [0.8, 0.3], [0.5, 0.9], [0.5, 0.1]]
+    expected = right_side(mesh, {"type": "line", "points": points, "values": [2, 2, -3]})
+    np.testing.assert_allclose(found, expected, atol=1e-14)
