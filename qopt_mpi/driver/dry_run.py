@@ -25,6 +25,7 @@ def dry_run(case: Case, comm: MPI.Comm, ranks: int | None = None) -> dict[str, A
     watch = Stopwatch(comm)
     case, source = open_mesh(comm, case, watch)
     estimate = estimate_size(case, source.dim, source.count(case.mesh.refine))
+    mesh = source.preview(case.mesh.refine, _DRY_RUN_CELLS, case)
     notes, factor = list(source.notes), 0.0
     if fault := estimate.index_fault(ranks):
         notes.append(f"so many unknowns {fault}")
@@ -34,7 +35,6 @@ def dry_run(case: Case, comm: MPI.Comm, ranks: int | None = None) -> dict[str, A
             f"the direct solver's share is about {factor / ranks / 2**20:.0f} MB a rank; "
             "it is less on a slender domain"
         )
-    mesh = source.preview(case.mesh.refine, _DRY_RUN_CELLS)
     if mesh is None:
         notes.append("the mesh is too large for a dry run: tags and loads were not checked on it")
     else:
