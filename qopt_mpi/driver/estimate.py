@@ -1,21 +1,26 @@
 """The error estimate of a solution, and what the report says of it. All collective."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import sqrt
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from qopt_mpi.analysis.estimator import squared_indicators
+import numpy as np
+
+from qopt_mpi.analysis.estimator import squared_indicators, support_loads
 from qopt_mpi.analysis.weights import source_weights
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.driver.solution import Solution
-from qopt_mpi.loads.functionals import Load
+from qopt_mpi.loads.functionals import PieceLoad
 from qopt_mpi.parallel import global_sum, together
 
 # A relative error above this gets a note.
 _COARSE = 0.2
 # Beside the right side's own size, an error below this share is rounding.
 _ROUNDING = 1e-9
+
+# A support with less than this share of a force only removes a rigid motion.
+_IDLE = 1e-5
 
 _known: "WeakKeyDictionary[Solution, Estimate]" = WeakKeyDictionary()
 
@@ -59,18 +64,11 @@ def estimate(solution: Solution) -> Estimate:
     return _known[solution]
 
 
-def acting_loads(solution: Solution) -> list[Load]:
-    """The loads that the solution answers."""
-    return [load for _, load in solution.load.loads]
-
-
 def _estimate(solution: Solution) -> Estimate:
     problem, field, comm = solution.problem, solution.field, solution.mesh.comm
-    loads, norm = acting_loads(solution), solution.norm
-    squares, weights = (
-        squared_indicators(problem, field, loads),
-        source_weights(problem.form, loads),
-    )
+    loads, norm = [load for _, load in solution.load.loads], solution.norm
+    squares = squared_indicators(problem, field, loads, multipliers=solution.multipliers)
+    weights = source_weights(problem.form, [*loads, *_singular_supports(solution)])
     if weights is not None:
         squares *= weights
         with together(comm):
@@ -83,3 +81,21 @@ def _estimate(solution: Solution) -> Estimate:
     if solution.norm > noise:
         return Estimate(squares, energy, energy / norm, weights)
     return Estimate(squares, energy, float(energy > noise), weights)
+
+
+def _singular_supports(solution: Solution) -> list[PieceLoad]:
+    """The pieces of supports that bear load, where that load has infinite energy."""
+    problem, mesh = solution.problem, solution.mesh
+    if problem.form.order == 2 or not solution.case.supports:
+        return []
+    found, c = [], problem.form.components
+    loads = support_loads(problem, solution.field, multipliers=solution.multipliers)
+    for load in (load for load in loads if load.is_singular):
+        with together(mesh.comm):
+            forces = load.by_source(mesh, problem.form.basis, len(load.pieces), c)
+        # The force that would store the whole energy in one cell.
+        lengths = mesh.face_diameters[load.pieces.cells, 0] ** (mesh.dim - 2)
+        most = solution.norm * np.sqrt(problem.scale[load.pieces.cells] * lengths)
+        bears = np.abs(forces[load.pieces.source]).max(axis=1) > _IDLE * most
+        found.append(replace(load, pieces=load.pieces[np.flatnonzero(bears)]))
+    return found

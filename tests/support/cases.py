@@ -29,7 +29,7 @@ def without_launcher_notice(output):
 
 
 def poisson(**keys):
-    """The torsion problem on a small box, with these keys replaced, and no estimate unless asked."""
+    """The torsion problem on a small box, with these keys replaced; no estimate unless asked."""
     case = {"problem": "poisson", "mesh": {"box": [4, 4]}, "boundary": HELD, "load": UNIT_LOAD}
     return case | keys | {"output": {"estimate": False, **keys.get("output", {})}}
 

@@ -51,20 +51,12 @@ class Bubbles(Basis):
         """The points of `fit`."""
         return simplex_rule(self.dim - 1, 2 * self.degree)
 
-    def fit(self, order: int) -> FloatArray:
-        """From values or slopes at `face_rule` to the nearest function of a face's block."""
-        return self._fits[order]
-
     @cached_property
-    def _fits(self) -> list[FloatArray]:
+    def fit(self) -> FloatArray:
+        """From values at `face_rule` to the nearest function of a face's block."""
         points, roots = on_face(self.face_rule.points, 0), np.sqrt(self.face_rule.weights)
-        # From the middle of face 0 to vertex 0, every other coordinate falls by 1 / dim.
-        traces = self.values(points), -self.tabulate(points, 1).mean(axis=0)
-        first = slice(self.inner, self.inner + self.per_face)
-        return [
-            np.linalg.pinv(roots[:, None] * trace[:, first] * (self.orders == order)) * roots
-            for order, trace in enumerate(traces)
-        ]
+        values = self.values(points)[:, self.inner : self.inner + self.per_face]
+        return np.linalg.pinv(roots[:, None] * values * (self.orders == 0)) * roots
 
 
 class _Products(Bubbles):
@@ -118,9 +110,20 @@ def bubbles(dim: int, degree: int, order: int) -> Bubbles:
 
 
 @cache
+def directions(dim: int, order: int) -> FloatArray:
+    """A basis of the symmetric derivatives of `order`, shape (1, *[dim] * order, R, 1)."""
+    distinct = {tuple(sorted(index)) for index in np.ndindex((dim,) * order)}
+    found = np.zeros((*[dim] * order, len(distinct)))
+    for column, index in enumerate(sorted(distinct)):
+        found[(*index, column)] = found[(*index[::-1], column)] = 1
+    return found[None, ..., None]
+
+
+@cache
 def products(basis: Bubbles, order: int) -> FloatArray:
-    """The means of D^r φ_i D^s φ_j, for reference derivatives of `order`; axes (i, j, rs)."""
+    """The means of D^r φ_i D^s φ_j, for the `directions` r and s; axes (i, j, rs)."""
     points, weights = basis.rule(2 * (basis.degree - order))
-    table = basis.tabulate(points, order) * np.sqrt(weights)[:, None]
+    chosen = directions(basis.dim, order).reshape(basis.dim**order, -1).argmax(axis=0)
+    table = basis.tabulate(points, order)[chosen] * np.sqrt(weights)[:, None]
     means = np.tensordot(table, table, (1, 1))
     return np.ascontiguousarray(means.transpose(1, 3, 0, 2)).reshape(basis.size, basis.size, -1)

@@ -6,12 +6,12 @@ Within a block the component runs fastest, and the cells are on the last axis.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
-from qopt_mpi.analysis.bubbles import Bubbles, products
-from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
+from qopt_mpi.analysis.estimator.bubbles import Bubbles, directions, products
+from qopt_mpi.analysis.estimator.held_sides import HeldSides
+from qopt_mpi.arrays import FloatArray, chunks
 from qopt_mpi.fem.coefficient import centre
 from qopt_mpi.fem.fields import Functional, transform
 from qopt_mpi.fem.form import Form
@@ -24,27 +24,12 @@ from qopt_mpi.mesh.mesh import Mesh
 _CHUNK = 1 << 18
 
 
-@dataclass(frozen=True)
-class HeldSides:
-    """The n owned sides with an essential condition.
-
-    Attributes:
-        sides: cell * (dim + 1) + face, ascending.
-        fixed: The functions of the face's block that it holds, shape (per_face * c, n).
-        misfit: Their coefficients in the error of the boundary values, same shape.
-    """
-
-    sides: IntArray
-    fixed: BoolArray
-    misfit: FloatArray
-
-
 def dual_squares(residual: Functional, terms: Sequence[CellTerm], held: HeldSides) -> FloatArray:
     """Each owned cell's share of ‖R‖², in the energy of `terms`. Collective."""
     mesh = residual.mesh
     squares, sides = _solve_cells(residual, terms)
     mesh.halo.update(sides)
-    size = len(held.fixed)
+    size = len(held.misfit)
     packed, opposite = sides.reshape(-1, sides.shape[2]), mesh.opposite[mesh.owned].ravel()
     # A face between two ranks is solved on both.
     once = (opposite > np.arange(len(opposite))) | (opposite < 0)
@@ -58,7 +43,7 @@ def dual_squares(residual: Functional, terms: Sequence[CellTerm], held: HeldSide
         shares[own] = shares[other] = _squares(eliminate(rows)[:, 0]) / 2
     for part in chunks(len(held.sides), size * (size + 1), _CHUNK):
         rows = _unpacked(packed[held.sides[part]], size)
-        shares[held.sides[part]] = _solve_held(rows, held.fixed[:, part], held.misfit[:, part])
+        shares[held.sides[part]] = _solve_held(rows, held.free[..., part], held.misfit[:, part])
     return squares + shares.reshape(-1, mesh.dim + 1)[mesh.owned] @ np.ones(mesh.dim + 1)
 
 
@@ -125,16 +110,19 @@ class _Matrices:
     def _numbers(self, term: Integral, cells: slice) -> FloatArray:
         """The factors of `products`, shape (c, rs, c n)."""
         mesh, c, order, middle = self.mesh, self.c, term.orders[0], centre(self.mesh.dim)
-        inverse, count = mesh.inverse_jacobians(cells), cells.stop - cells.start
-        # The derivatives of one component's reference monomials stand where the points would.
-        own = np.eye(mesh.dim**order).reshape(1, *[mesh.dim] * order, -1, 1)
-        own = transform(own, inverse, order) if order else np.ones((1, 1, count))
-        units = np.zeros((c, *own.shape[1:-1], c, count))
+        count = cells.stop - cells.start
+        # The reference directions, and then the components, stand where the points would.
+        own = transform(directions(mesh.dim, order), mesh.inverse_jacobians(cells), order)[0]
+        units = np.zeros((c, *own.shape[:-1], c, count))
         for component in range(c):
-            units[component, ..., component, :] = own[0]
+            units[component, ..., component, :] = own
         (stress,) = term.integrand(cells, middle, [units.reshape(*units.shape[:-3], -1, count)])
-        stress = stress * weighted(mesh, cells, middle, mesh.volumes[cells])
-        return transform(stress, inverse.swapaxes(0, 1), order).reshape(c, -1, c * count)
+        own = own * weighted(mesh, cells, middle, mesh.volumes[cells])
+        stress, own = (
+            stress.reshape(c, mesh.dim**order, -1, count),
+            own.reshape(-1, *own.shape[-2:]),
+        )
+        return np.einsum("irn,aisn->arsn", own, stress).reshape(c, -1, c * count)
 
 
 def _unpacked(packed: FloatArray, size: int) -> FloatArray:
@@ -146,12 +134,14 @@ def _unpacked(packed: FloatArray, size: int) -> FloatArray:
     return np.ascontiguousarray(packed.T)[index]
 
 
-def _solve_held(rows: FloatArray, fixed: BoolArray, misfit: FloatArray) -> FloatArray:
+def _solve_held(rows: FloatArray, free: FloatArray, misfit: FloatArray) -> FloatArray:
     """The energy of the misfit, and the residual's square on the free functions."""
-    energy = np.einsum("in,ijn,jn->n", misfit, rows[:, :-1], misfit)
-    rows *= ~fixed[:, None]
-    rows[:, :-1] *= ~fixed
-    rows[np.diag_indices(len(rows))] += fixed
+    energy, size = np.einsum("in,ijn,jn->n", misfit, rows[:, :-1], misfit), len(rows)
+    projector = np.einsum("ij,iabn->iajbn", np.eye(len(free)), free).reshape(size, size, -1)
+    scale = np.einsum("iin->n", rows[:, :-1]) / size
+    rows = np.einsum("ikn,kjn->ijn", projector, rows)
+    rows[:, :-1] = np.einsum("ikn,kjn->ijn", rows[:, :-1], projector)
+    rows[:, :-1] += scale * (np.eye(size)[..., None] - projector)
     return energy + _squares(eliminate(rows)[:, 0])
 
 
