@@ -25,7 +25,6 @@ PENDING: dict[str, Callable[[Case], object]] = {
     "divergence at degree 2": lambda c: (c.method.smoother, c.method.degree) == ("divergence", 2),
     "[adapt]": lambda c: c.adapt,
     "adapt.goal": lambda c: c.adapt and c.adapt.goal != "energy",
-    "[sweep]": lambda c: c.sweep,
     "output.bound": lambda c: c.output.bound,
 }
 

@@ -13,16 +13,20 @@ from qopt_mpi.linalg.scope import PetscScope
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.solvers import Solver
 
+# From so many right sides on, and up to these sizes by dimension, factorising is the faster way.
+_MANY = 6
+_FACTORISED = {1: 10**9, 2: 300_000, 3: 30_000}
+
 
 class Discretisation:
     """A case on its mesh, without its loads. Use it in a `with` block, which keeps the solver.
 
     Args:
-        reused: Whether there will be so many right sides that factorising may pay.
+        solves: About how many right sides there will be.
     """
 
-    def __init__(self, case: Case, mesh: Mesh, watch: Stopwatch, reused: bool = False) -> None:
-        self.case, self.mesh, self.watch, self.reused = case, mesh, watch, reused
+    def __init__(self, case: Case, mesh: Mesh, watch: Stopwatch, solves: int = 1) -> None:
+        self.case, self.mesh, self.watch, self.solves = case, mesh, watch, solves
         self.notes: list[str] = []
         with watch.phase("assembly", f"setting up {mesh.n_global} cells"):
             self.problem = make_problem(case, mesh, self.notes)
@@ -36,6 +40,15 @@ class Discretisation:
     def __exit__(self, *details: Any) -> None:
         self._solver = None
         self._scope.__exit__(*details)
+
+    def take_solver(self, other: "Discretisation") -> None:
+        """Take over the solver of a discretisation that differs in its boundary values only.
+
+        One with a constraint stays behind: it has those values built in.
+        """
+        if other._solver is not None and not other._solver.has_constraint:
+            self._solver, other._solver = other._solver, None
+            self._scope.enter_context(other._scope.pop_all())
 
     @contextmanager
     def solving(self, form: Form | None = None) -> Iterator[Solver]:
@@ -57,5 +70,12 @@ class Discretisation:
             matrix=watch.timed("assembly", system.matrix),
             hierarchy=watch.timed("assembly", system.hierarchy),
         )
+        # Factors of a matrix with a large λ would lose its digits.
+        size = self.problem.space.global_size
+        reused = (
+            self.solves >= _MANY
+            and size <= _FACTORISED[self.mesh.dim]
+            and system.constrained is None
+        )
         limits = spec.type, spec.rtol, spec.max_iterations
-        return Solver(self.mesh.comm, system, self.problem.space.size, *limits, self.reused)
+        return Solver(self.mesh.comm, system, self.problem.space.size, *limits, reused)

@@ -1,6 +1,7 @@
 """The main job: read, assemble, solve, write. All collective."""
 
-from collections.abc import Mapping
+from collections.abc import Generator, Mapping, Sequence
+from contextlib import closing
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -14,8 +15,9 @@ from qopt_mpi.driver.meshes import MeshSource
 from qopt_mpi.driver.paths import check_case_outputs
 from qopt_mpi.driver.report import make_report, write_solution
 from qopt_mpi.driver.result import Result, solved_result
-from qopt_mpi.driver.solution import solve_once
+from qopt_mpi.driver.solution import Solution, solve_once
 from qopt_mpi.driver.stopwatch import Stopwatch
+from qopt_mpi.driver.sweep import cases_of, changes_mesh, finish_sweep, naming_case, solutions
 from qopt_mpi.parallel import on_root, together
 from qopt_mpi.parallel.communicator import private
 
@@ -54,11 +56,36 @@ def solve(case: CaseLike, comm: MPI.Comm | None = None) -> Result:
     case = as_case(comm, case)
     check_case_outputs(comm, case, {})
     case, source = open_mesh(comm, case, watch)
+    cases = cases_of(comm, case)
     with watch.phase("mesh"):
         mesh = source.build(case.mesh.refine, case)
-    solution = solve_once(case, mesh, watch)
-    report = make_report(solution, source.notes)
-    write_solution(solution, report)
+    if case.sweep is None:
+        solution = solve_once(case, mesh, watch)
+        report = make_report(solution, source.notes)
+        write_solution(solution, report)
+    else:
+        solved = (
+            _on_own_meshes(comm, case, cases, watch)
+            if changes_mesh(case)
+            else solutions(case, cases, mesh, watch)
+        )
+        with closing(solved):
+            report, solution = finish_sweep(case, solved, source.notes)
     return solved_result(
-        report | watch.report(), case.resolved(), mesh, partial(solution_contents, solution)
+        report | watch.report(),
+        case.resolved(),
+        solution.mesh,
+        partial(solution_contents, solution),
     )
+
+
+def _on_own_meshes(
+    comm: MPI.Comm, case: Case, cases: Sequence[Case], watch: Stopwatch
+) -> Generator[Solution, None, None]:
+    for index, each in enumerate(cases):
+        with naming_case(case, index):
+            shaped, source = open_mesh(comm, each, watch)
+            with watch.phase("mesh"):
+                mesh = source.build(shaped.mesh.refine, shaped)
+            solution = solve_once(shaped, mesh, watch)
+        yield solution

@@ -1,19 +1,22 @@
 """One load case: its right side and its solution. All collective."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from qopt_mpi.analysis.correction import solve_accurately
-from qopt_mpi.case import Case
+from qopt_mpi.case import Case, LoadSpec
 from qopt_mpi.driver.discretisation import Discretisation
 from qopt_mpi.driver.loads import make_loads
 from qopt_mpi.driver.probes import singular_probes
 from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.fem.fields import Field, Functional
+from qopt_mpi.loads.functionals import Load
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.search.points import locate
-from qopt_mpi.problems.base import Outputs
+from qopt_mpi.problems.base import Outputs, Problem
 
 _BROKEN_DERIVATIVES = (
     'with smoother = "none", `flux` and `exact` loads act on derivatives cell by cell, which does '
@@ -22,11 +25,32 @@ _BROKEN_DERIVATIVES = (
 )
 
 
+@dataclass(frozen=True)
+class Integrated:
+    """Some entries of a case as loads, and the sum of these on the basis that holds Eσ."""
+
+    specs: tuple[LoadSpec, ...]
+    loads: list[tuple[LoadSpec, Load]]
+    functional: Functional
+    notes: list[str]
+
+    @classmethod
+    def of(cls, problem: Problem, case: Case, specs: Iterable[LoadSpec]) -> "Integrated":
+        notes: list[str] = []
+        chosen = tuple(specs)
+        loads = make_loads(replace(case, loads=chosen), problem, notes)
+        functional = Functional.zero(problem.mesh, problem.smoother.basis, problem.form.components)
+        for _, load in loads:
+            load.add_to(functional)
+        return cls(chosen, loads, functional, notes)
+
+
 class LoadCase:
     """The loads of a case, with everything checked that can be before solving.
 
     Args:
         case: By default the discretisation's; any other may differ in its loads and output.
+        steady: Those of its loads that are integrated already.
 
     Attributes:
         functional: v ↦ <f, v>, on the basis that holds Eσ, with the pull of ambient values.
@@ -34,17 +58,27 @@ class LoadCase:
         tested: σ ↦ <f, Eσ>, on the broken polynomials.
     """
 
-    def __init__(self, discretisation: Discretisation, case: Case | None = None) -> None:
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        case: Case | None = None,
+        steady: Integrated | None = None,
+    ) -> None:
         self.discretisation, self.case = discretisation, case or discretisation.case
         problem, mesh, watch = discretisation.problem, discretisation.mesh, discretisation.watch
         self.notes = [*discretisation.notes, *problem.notes]
         with watch.phase("output"):
             self.probes = locate(mesh, self.case.output.probes, "output.probes", self.notes)
         with watch.phase("load", "integrating the loads"):
-            self.loads = make_loads(self.case, problem, self.notes)
-            self.functional = Functional.zero(mesh, problem.smoother.basis, problem.form.components)
-            for _, load in self.loads:
-                load.add_to(self.functional)
+            known = set(map(id, steady.specs if steady else ()))
+            new = Integrated.of(
+                problem, self.case, (s for s in self.case.loads if id(s) not in known)
+            )
+            self.loads, self.functional = new.loads, new.functional
+            self.notes += new.notes
+            if steady is not None:
+                self.loads, self.notes = steady.loads + self.loads, self.notes + steady.notes
+                self.functional.values[...] += steady.functional.values
             imbalance = problem.null_space.make_compatible(self.functional)
             self.total = np.einsum("nci->c", self.functional.values)
             problem.lower_order.add_ambient(self.functional)

@@ -106,6 +106,10 @@ class Solver:
     def __exit__(self, *details: Any) -> None:
         self._lifetime.__exit__(*details)
 
+    @property
+    def has_constraint(self) -> bool:
+        return isinstance(self._cycle, Saddle)
+
     def set_up(self) -> None:
         """Build the matrices and the preconditioner, unless that is done."""
         if self.ksp is not None or not self.global_size:
