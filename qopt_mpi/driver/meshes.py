@@ -29,7 +29,7 @@ _SECTION = (
     "the file's mesh is the section of a body of revolution; to solve it as one, set "
     "`axisymmetric = true` in [mesh]"
 )
-_AS_PLANE = f"{_SECTION}. It was solved as a plane body"
+_AS_PLANE = f"{_SECTION}. Without that, it is solved as a plane body"
 _POLYGON = (
     "the boundary near {place} seems to stand for a curve, but is solved as flat faces, which meet "
     "at up to {angle:.2g}°. A higher degree or a finer mesh then resolves those corners, and "

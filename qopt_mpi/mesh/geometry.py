@@ -72,5 +72,6 @@ def quality(dim: int, volumes: FloatArray, diameters: FloatArray) -> FloatArray:
 
 
 def format_point(point: FloatArray) -> str:
-    """Coordinates for a message."""
+    """Coordinates for a message, with 0 for what is only rounding."""
+    point = np.where(np.abs(point) < 1e-15 * np.abs(point).max(initial=0), 0.0, point)
     return "(" + ", ".join(f"{x:.9g}" for x in point) + ")"

@@ -138,13 +138,12 @@ class _NodeSets:
             return list(self.raw.edge_groups)
         # Leaving out what cannot be a line spares a sort of all edges for the set of all nodes.
         wanted = (self.sizes > 1) & (self.sizes <= max(len(self.raw.points) // 2, 100))
+        are_faces = self._covered(*self.outer)
+        sets, edges = self._lines(wanted & ~are_faces)
         if self.dim == 3:
-            sets, edges = self._lines(wanted)
             return self._beside(self.raw.edge_groups, sets, edges, self._present(sets))
-        rims = self._covered(*self.outer)
-        sets, edges = self._lines(wanted & ~rims)
         # An empty group keeps a set's few outer faces from passing for all of its lines.
-        shown = self._present(sets) | self._present(self.outer[0]) & ~rims
+        shown = self._present(sets) | self._present(self.outer[0]) & ~are_faces
         return self._beside(self.raw.face_groups, sets, edges, shown)[len(self.raw.face_groups) :]
 
     def _within(

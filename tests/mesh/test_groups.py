@@ -114,6 +114,12 @@ def test_a_node_set_does_not_take_the_name_or_number_of_the_files_faces():
     assert (mesh.face_tags.select([1], "", "") == mesh.face_tags.select(["a"], "", "")).all()
 
 
+def test_the_nodes_of_one_outer_triangle_are_a_face_and_no_line():
+    raw = box_with_sets(3, 1, spot=lambda x, y, z: (z == 0) & (y <= x))
+    found = mesh_of(raw).describe()
+    assert (found["face_tags"], "edge_tags" in found) == ({"spot": 1}, False)
+
+
 def test_an_edge_that_no_cell_has_is_left_out_with_a_note():
     raw = replace(box_with_sets(3, 2), edge_groups=(Group("bar", 3, np.array([[1, 0], [0, 2]])),))
     mesh, notes = distribute(COMM, lambda: raw)
