@@ -19,13 +19,6 @@ Tag = str | int
 _MOST_LISTED = 40
 
 
-class _Table(csr_matrix):  # type: ignore[misc]
-    """A sparse matrix whose length is its number of rows, like an array's."""
-
-    def __len__(self) -> int:
-        return int(self.shape[0])
-
-
 @dataclass(frozen=True, eq=False)
 class Tags:
     """The groups of one kind, the same on all ranks.
@@ -144,7 +137,7 @@ class Tags:
 
 def incidence(rows: IntArray, columns: IntArray, shape: tuple[int, int]) -> csr_matrix:
     """The sparse matrix that is True at these places."""
-    return _Table((np.ones(len(rows), bool), (rows, columns)), shape=shape)
+    return csr_matrix((np.ones(len(rows), bool), (rows, columns)), shape=shape)
 
 
 def pairs(lists: Sequence[IntArray]) -> tuple[IntArray, IntArray]:

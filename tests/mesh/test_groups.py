@@ -13,7 +13,7 @@ from qopt_mpi.errors import InputError
 from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.mesh.distribute import distribute
 from qopt_mpi.mesh.readers import Group, RawMesh
-from qopt_mpi.mesh.refine import refine
+from qopt_mpi.mesh.refine import bisect, rebalance, refine
 from qopt_mpi.mesh.store.mesh_file import read_stored_mesh, write_mesh
 from qopt_mpi.mesh.tagged import tagged_edges, tagged_pieces, tagged_points
 from qopt_mpi.mesh.tags import Tags
@@ -91,6 +91,18 @@ def test_points_and_edges_survive_refinement_and_our_format(tmp_path, raw, line,
     with path.open("rb") as stream, h5py.File(stream) as file:
         assert file["qopt_mpi"].attrs["format"] == 2
     COMM.barrier()
+
+
+@pytest.mark.parametrize(("raw", "line", "length"), [(square, "bend", 1), (cube, "rim", 2)])
+def test_points_and_edges_survive_bisection(raw, line, length):
+    coarse = mesh_of(raw())
+    mesh = rebalance(bisect(coarse, coarse.ids % 5)).mesh
+    edges = tagged_edges(mesh, [line], "on")
+    assert mesh.describe()["edge_tags"][line] > coarse.describe()["edge_tags"][line]
+    assert measure(edges) == pytest.approx(length)
+    assert mesh.describe()["point_tags"] == coarse.describe()["point_tags"]
+    if mesh.dim == 2:
+        assert (mesh.cells.added == (mesh.corners % 0.25).any(axis=2)).all()
 
 
 @pytest.mark.parametrize(("pieces", "count"), [(tagged_points, 8), (tagged_edges, 6)])

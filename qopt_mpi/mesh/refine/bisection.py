@@ -60,9 +60,9 @@ class Refinement:
 
     def send(self, rows: NDArray[Any]) -> NDArray[Any]:
         """From a row for each of `cells` to one for each owned cell of `mesh`. Collective."""
-        return (
-            rows if self.targets is None else exchange(self.coarse.comm, self.targets, [rows])[1][0]
-        )
+        if self.targets is None:
+            return rows
+        return exchange(self.coarse.comm, self.targets, [rows])[1][0]
 
     def inherit(self, rows: NDArray[Any]) -> NDArray[Any]:
         """For each owned cell of `mesh`, its parent's row. Collective."""
@@ -91,6 +91,7 @@ def rebalance(refinement: Refinement) -> Refinement:
 
 
 def _possible(mesh: Mesh, times: IntArray) -> IntArray:
+    """As many of the bisections as leave the cells large enough."""
     times = np.maximum(times[mesh.owned], 0).astype(np.int64)
     extent = max(mesh.corners.max(initial=0), -mesh.corners.min(initial=0))
     small = 2.0 ** times.max(initial=0) * max(_SMALLEST * extent, _TINY) ** mesh.dim
@@ -117,10 +118,10 @@ def _catch_up(mesh: Mesh, forest: Forest) -> bool:
     sizes = np.array([len(cells) for cells in halo.shared.values()], np.int64)
     first, stop = np.searchsorted(keys, np.array([shared, shared + 1]) << depth)
     sent: NDArray[Any] = keys[expand_ranges(first, stop - first)]
-    sent += np.repeat(expand_ranges(0 * sizes, sizes) - shared << depth, stop - first)
+    sent += np.repeat((expand_ranges(0 * sizes, sizes) - shared) << depth, stop - first)
     targets = np.repeat(np.repeat(np.array(list(halo.shared), np.int64), sizes), stop - first)
     owners, (theirs,) = exchange(comm, targets, [sent])
-    theirs += mesh.n_owned + np.searchsorted(halo.owners, owners) << depth
+    theirs += (mesh.n_owned + np.searchsorted(halo.owners, owners)) << depth
 
     covering = np.searchsorted(keys, theirs, "right") - 1
     behind = rim[covering[keys[covering] != theirs]]
@@ -138,7 +139,7 @@ def _children(mesh: Mesh, marks: IntArray, forest: Forest) -> tuple[Cells, Linea
 
     routes, examples = distinct(found.paths * MARKS + marks.repeat(counts)[: len(parents)])
     corners = descend(mesh.dim, marks[parents[examples]], found.paths[examples])
-    codes = found.marks & ORDERS - 1
+    codes = found.marks & (ORDERS - 1)
     kinds, examples = distinct(routes * ORDERS + codes)
     ascending = np.argsort(ranks(mesh.dim), axis=1)[codes[examples]]
     lineage = Lineage(parents, kinds, corners[routes[examples, None], ascending])

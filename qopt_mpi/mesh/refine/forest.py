@@ -176,7 +176,7 @@ class Forest:
 
 def positions(roots: IntArray, paths: IntArray, depth: int) -> IntArray:
     """Numbers that order leaves by root, then from left to right, in trees of at most `depth`."""
-    return np.asarray((roots - 1 << depth) + (paths << depth - depths(paths)))
+    return np.asarray(((roots - 1) << depth) + (paths << (depth - depths(paths))))
 
 
 def _keys(a: IntArray, b: IntArray) -> IntArray:
