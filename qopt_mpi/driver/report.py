@@ -13,7 +13,6 @@ from qopt_mpi.driver.contents import fields_with_extremes, solution_contents
 from qopt_mpi.driver.estimate import estimate
 from qopt_mpi.driver.extremes import extremes_report
 from qopt_mpi.driver.limits import check_finite
-from qopt_mpi.driver.lines import Lines
 from qopt_mpi.driver.loads import exact_derivatives
 from qopt_mpi.driver.probes import sample
 from qopt_mpi.driver.reactions import reactions_report
@@ -39,7 +38,7 @@ def make_report(solution: Solution, notes: Sequence[str], best: bool = False) ->
             "energy_norm": solution.norm,
             **reactions_report(solution),
             "probes": _probes(solution),
-            **Lines(solution.mesh, solution.case.output.lines).report(_at_points(solution)),
+            **load.lines.report(_at_points(solution)),
             "extremes": extremes_report(solution.mesh, fields_with_extremes(solution)),
         }
         if solution.case.output.estimate:

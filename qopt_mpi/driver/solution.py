@@ -9,6 +9,7 @@ import numpy as np
 from qopt_mpi.analysis.correction import solve_accurately
 from qopt_mpi.case import Case, LoadSpec
 from qopt_mpi.driver.discretisation import Discretisation
+from qopt_mpi.driver.lines import Lines
 from qopt_mpi.driver.loads import make_loads
 from qopt_mpi.driver.probes import singular_probes
 from qopt_mpi.driver.stopwatch import Stopwatch
@@ -18,6 +19,8 @@ from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.search.points import locate
 from qopt_mpi.problems.base import Outputs, Problem
 
+_FLOATING = "can move freely; the solution given has no mean free motion"
+_NO_LEVEL = "are held nowhere, so any constant may be added; the solution given has mean zero there"
 _BROKEN_DERIVATIVES = (
     'with smoother = "none", `flux` and `exact` loads act on derivatives cell by cell, which does '
     "not converge even for smooth data; to try the classical method on its own ground, give the "
@@ -69,6 +72,7 @@ class LoadCase:
         self.notes = [*discretisation.notes, *problem.notes]
         with watch.phase("output"):
             self.probes = locate(mesh, self.case.output.probes, "output.probes", self.notes)
+            self.lines = Lines(mesh, self.case.output.lines)
         with watch.phase("load", "integrating the loads"):
             known = set(map(id, steady.specs if steady else ()))
             new = Integrated.of(
@@ -90,9 +94,9 @@ class LoadCase:
             self.notes.append(_BROKEN_DERIVATIVES)
         if floating := np.count_nonzero(problem.null_space.counts):
             parts = len(problem.null_space.counts)
+            words = _NO_LEVEL if self.case.problem == "poisson" else _FLOATING
             self.notes.append(
-                f"{floating} of {parts} connected part(s) can move freely; the solution given "
-                "has no mean free motion"
+                f"{floating} of {parts} connected part(s) {words}"
                 + (f", and {imbalance:.1e} of the load was out of balance" if imbalance else "")
             )
 

@@ -27,6 +27,7 @@ _PEAKS = (
     ("principal_stress_min", "", "min"),
     ("principal_moment_max", "moment", "max"),
     ("principal_moment_min", "", "min"),
+    ("shear", "shear force", "max"),
 )
 _STRESSES = ("flux", "stress", "moments")
 
@@ -203,24 +204,39 @@ def force_rows(report: Report, case: Report) -> dict[str, dict[str, Any]]:
             supports |= {f"{name}, point {i}": one for i, one in enumerate(force, 1)}
         else:
             supports[name] = force
-    return {"boundary_flux": flows, "reactions": report.get("reactions", {}), "supports": supports}
+    # A body that rests on supports alone has no boundary to sum over.
+    reactions = report.get("reactions", {})
+    if supports and len(reactions) == 1 and not largest([*reactions.values()]):
+        reactions = {}
+    return {"boundary_flux": flows, "reactions": reactions, "supports": supports}
+
+
+def sum_key(forces: Report) -> str:
+    """The name of the sum, which gives way to a tag that is called "all"."""
+    return "ALL" if "ALL" in forces and "all" in forces else "all"
 
 
 def _forces(report: Report, case: Report, digits: Digits) -> Rows:
     groups, doubts, rows = force_rows(report, case), report.get("uncertainty", {}), []
-    among = largest([[*g.values()] for g in groups.values()] + [report.get("total_load")])
+    among = largest(
+        [[*g.values()] for g in groups.values()]
+        + [report.get("total_load"), report.get("absorbed")]
+    )
     for key, forces in groups.items():
         # The sum comes last, however many there are.
-        names = [name for name in forces if name != "all" or key == "supports"]
+        whole = None if key == "supports" else sum_key(forces)
+        names = [name for name in forces if name != whole]
         texts = (f"{printable(n)}: {digits.force(forces[n], among, doubts.get(n))}" for n in names)
         group = listed(
             "support" if key == "supports" else field_label(key, case), texts, len(names)
         )
-        if len(names) < len(forces):
-            total = digits.force(forces["all"], among)
-            group.append(("" if group else field_label(key, case), f"all: {total}"))
+        if whole in forces:
+            total = digits.force(forces[whole], among)
+            group.append(("" if group else field_label(key, case), f"{whole}: {total}"))
         rows += group
-    if groups["supports"] and "total_load" in report:
+    if "absorbed" in report:
+        rows.append(("absorbed", digits.force(report["absorbed"], among)))
+    if (groups["supports"] or "absorbed" in report) and "total_load" in report:
         rows.append(("total load", digits.force(report["total_load"], among)))
     return rows
 

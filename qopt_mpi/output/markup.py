@@ -31,7 +31,7 @@ img { max-width: 100%; max-height: 34rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal }
 caption { text-align: left; padding-bottom: .2rem; break-after: avoid }
 th, td { text-align: left; vertical-align: top; padding: .15rem 1rem .15rem 0 }
-thead th { border-bottom: 1px solid #888 }
+thead th { border-bottom: 1px solid #888; white-space: nowrap }
 thead + tbody td { border-bottom: 1px solid #e4e4e4; white-space: nowrap }
 .rows td { overflow-wrap: anywhere }
 tr { break-inside: avoid }
@@ -39,9 +39,9 @@ ul { border-left: 4px solid #e0a000; margin: 0; padding: .2rem 0 .2rem 1.6rem }
 pre { white-space: pre-wrap; font-size: 13px }
 @media print {
   body { font-size: 10pt; max-width: none; padding: 0 }
-  img { max-height: 105mm }
+  img { max-height: 92mm }
   .table { overflow: visible }
-  thead + tbody td { white-space: normal; overflow-wrap: break-word }
+  thead th, thead + tbody td { white-space: normal; overflow-wrap: break-word }
   pre { font-size: 9pt }
 }
 </style>

@@ -20,6 +20,7 @@ _WORDS = {
     "reactions": "reaction",
     "supports": "support force",
     "moments": "moment",
+    "shear": "shear force",
 }
 # The entries of a probe that are not values of fields.
 _NO_FIELDS = ("at", "distance", "uncertainty")

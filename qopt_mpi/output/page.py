@@ -23,6 +23,8 @@ _PICTURED = ("smoothed", "flux", "von_mises", "principal_moment_max", "principal
 # The edges of more cells would only blacken a picture.
 _MOST_OUTLINED = 60_000
 _MOST_ENTRIES = 200
+# Small, so that the lettering is large on a telephone and on paper.
+_INCHES = (6.0, 4.0)
 
 
 def write_page(path: Path, target: Path, step: int | str | None = None) -> None:
@@ -56,14 +58,14 @@ def write_page(path: Path, target: Path, step: int | str | None = None) -> None:
 
 
 def _image(scene: Scene, caption: str, **choices: Any) -> str:
-    figure = figure_of(replace(scene, title=["", *scene.title[1:]]), Options.of(**choices))
+    figure = figure_of(replace(scene, title=["", *scene.title[1:]]), Options.of(**choices), _INCHES)
     return markup.image(figure, caption)
 
 
 def _pictures(stored: StoredScenes, scene: Scene, report: Report, whole: bool) -> Iterator[str]:
     case = scene.case
     if "modes" in report:
-        figure = modes_figure(stored, Options()) if whole else figure_of(scene, Options())
+        figure = modes_figure(stored, Options()) if whole else figure_of(scene, Options(), _INCHES)
         yield markup.image(figure, "Mode shapes")
         return
     for name in sweep_subjects(report, case) if report.get("sweep") else ():
@@ -157,7 +159,7 @@ def _accuracy(scene: Scene, report: Report) -> Iterator[str]:
     elif "modes" not in report:
         yield markup.element("p", "The error was not estimated.")
     if "indicator" in scene.fields:
-        yield _image(scene, "Where the error arises", field="indicator", log=True, marks=False)
+        yield _image(scene, "Where the error arises", field="indicator", marks=False)
     if adapt := report.get("adapt"):
         yield _image(scene, "The adaptive steps", graph="history")
         rows = (
@@ -192,10 +194,16 @@ def _toml(table: Report, path: str = "") -> Iterator[str]:
         if entries and isinstance(entries[0], Mapping):
             nested[path + key] = value
         elif value != []:
-            yield f"{key} = {shortened(json.dumps(value, ensure_ascii=False), width=600)}"
+            yield f"{key} = {shortened(_literal(value), width=600)}"
     for key, value in nested.items():
         for entry in value[:_MOST_ENTRIES] if isinstance(value, list) else [value]:
             yield from ("", f"[[{key}]]" if isinstance(value, list) else f"[{key}]")
             yield from _toml(entry, f"{key}.")
         if isinstance(value, list) and len(value) > _MOST_ENTRIES:
             yield from ("", f"# and {len(value) - _MOST_ENTRIES} more")
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_literal, value[:_MOST_ENTRIES])) + "]"
+    return number(value, 15) if isinstance(value, float) else json.dumps(value, ensure_ascii=False)

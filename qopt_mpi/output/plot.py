@@ -20,7 +20,7 @@ from qopt_mpi.output.painting import paint
 from qopt_mpi.output.scene import Scene, sides_of
 from qopt_mpi.output.sources import StoredScenes, stored_scenes
 
-_INCHES = np.array([8.0, 5.6])
+_INCHES = (8.0, 5.6)
 _GRAPHS = {"lines": graphs.draw_lines, "sweep": graphs.draw_sweep, "history": graphs.draw_history}
 _ISOLINES = 10
 _MOST_MODES = 12
@@ -44,13 +44,15 @@ def plot_result(path: Path, target: Path, step: int | str | None = None, **choic
     save(figure, target)
 
 
-def figure_of(scene: Scene, options: Options) -> Any:
+def figure_of(scene: Scene, options: Options, inches: tuple[float, float] = _INCHES) -> Any:
     """A figure of the size that its picture needs. Faces in 3D are shown from two sides."""
     if _field(scene, options) == "faces" and scene.dim == 3 and not (options.view or options.slice):
         behind = OBLIQUE[0] + 180, -OBLIQUE[1]
-        return _panels([(scene, replace(options, view=view)) for view in (OBLIQUE, behind)], 2, 5.5)
-    figure, axes = new_figure(8, 5)
-    if size := draw(axes, scene, options, _INCHES):
+        return _panels(
+            [(scene, replace(options, view=view)) for view in (OBLIQUE, behind)], 2, inches[1]
+        )
+    figure, axes = new_figure(inches[0], 0.9 * inches[1])
+    if size := draw(axes, scene, options, np.array(inches)):
         figure.set_size_inches(max(size[0], 2) + 2.2, max(size[1], 1) + 1.9)
     return figure
 
@@ -138,7 +140,7 @@ class _Drawing:
         word = _field(scene, options)
         chosen = word if word == "faces" else scene.choose(word)
         ends = None if chosen in ("faces", "tag") else scene.extremes(chosen)
-        if ends is None and options.scale is None:
+        if chosen in ("faces", "tag", "indicator") and options.scale is None:
             options = replace(options, scale=0.0)
         self.camera = camera = Camera(scene, options, chosen, ends, inches)
         width = min(inches[0], inches[1] / camera.picture.aspect)

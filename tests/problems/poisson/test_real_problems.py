@@ -105,7 +105,7 @@ def test_an_insulated_body_gets_the_solution_with_mean_zero(solver):
     )
     assert max(found["errors"].values()) < 1e-10
     assert found["probes"][0]["value"] == pytest.approx(0.5)
-    assert "can move freely" in found["notes"][0]
+    assert "any constant may be added" in found["notes"][0]
 
 
 def test_no_heat_passes_through_a_point():
