@@ -4,7 +4,7 @@ import numpy as np
 
 from qopt_mpi.arrays import BoolArray
 from qopt_mpi.case import Case
-from qopt_mpi.driver.estimate import estimate
+from qopt_mpi.driver.estimate import reported
 from qopt_mpi.driver.selection import support_pieces
 from qopt_mpi.driver.solution import Solution
 from qopt_mpi.fem.fields import Sampled
@@ -26,7 +26,9 @@ def solution_contents(solution: Solution) -> Contents:
     material = solution.problem.data.material
     cells = dict(outputs.cells)
     if solution.case.output.estimate:
-        cells["indicator"] = estimate(solution).squares ** 0.5
+        # All steps of a file have the same fields.
+        estimate = reported(solution)
+        cells["indicator"] = estimate.squares**0.5 if estimate else np.zeros(solution.mesh.n_owned)
     return Contents(
         solution.case.output.degree or outputs.degree,
         {name: field.evaluate for name, field in stored.items()} | _derived(solution),

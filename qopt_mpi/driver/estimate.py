@@ -11,6 +11,7 @@ from qopt_mpi.analysis.estimator import squared_indicators, support_loads
 from qopt_mpi.analysis.weights import source_weights
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.driver.solution import Solution
+from qopt_mpi.errors import InputError
 from qopt_mpi.loads.functionals import PieceLoad
 from qopt_mpi.parallel import global_sum, together
 
@@ -21,6 +22,7 @@ _ROUNDING = 1e-9
 
 # A support with less than this share of a force only removes a rigid motion.
 _IDLE = 1e-5
+_FAILED = "the error could not be estimated"
 
 _known: "WeakKeyDictionary[Solution, Estimate]" = WeakKeyDictionary()
 
@@ -62,6 +64,17 @@ def estimate(solution: Solution) -> Estimate:
         with solution.discretisation.watch.phase("estimate", "estimating the error"):
             _known[solution] = _estimate(solution)
     return _known[solution]
+
+
+def reported(solution: Solution) -> Estimate | None:
+    """The estimate if the case wants it. Data that only it cannot evaluate do not end the run."""
+    if not solution.case.output.estimate or any(_FAILED in note for note in solution.load.notes):
+        return None
+    try:
+        return estimate(solution)
+    except InputError as error:
+        solution.load.notes.append(f"{_FAILED}: {error}")
+        return None
 
 
 def _estimate(solution: Solution) -> Estimate:

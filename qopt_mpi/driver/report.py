@@ -10,7 +10,7 @@ from mpi4py import MPI
 from qopt_mpi.analysis.errors import Accuracy
 from qopt_mpi.case import Case
 from qopt_mpi.driver.contents import fields_with_extremes, solution_contents
-from qopt_mpi.driver.estimate import estimate
+from qopt_mpi.driver.estimate import reported
 from qopt_mpi.driver.extremes import extremes_report
 from qopt_mpi.driver.limits import check_finite
 from qopt_mpi.driver.loads import exact_derivatives
@@ -41,14 +41,14 @@ def make_report(solution: Solution, notes: Sequence[str], best: bool = False) ->
             **load.lines.report(_at_points(solution)),
             "extremes": extremes_report(solution.mesh, fields_with_extremes(solution)),
         }
-        if solution.case.output.estimate:
-            report["error_estimate"] = estimate(solution).report()
+        if estimate := reported(solution):
+            report["error_estimate"] = estimate.report()
         if where := where_report(solution.case, solution.mesh):
             report["where"] = where
         if solution.case.exact is not None:
             report["errors"] = _errors(solution, best)
     check_finite(report)
-    coarse = estimate(solution).notes() if solution.case.output.estimate else []
+    coarse = estimate.notes() if estimate else []
     notes = [*notes, *load.notes, *coarse, *fallback_notes(comm)]
     return report | {"notes": [*dict.fromkeys(notes)]}
 

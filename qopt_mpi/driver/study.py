@@ -11,7 +11,7 @@ from typing import Any
 from mpi4py import MPI
 
 from qopt_mpi.case import Case, with_overrides
-from qopt_mpi.driver.estimate import estimate
+from qopt_mpi.driver.estimate import reported
 from qopt_mpi.driver.limits import check_size
 from qopt_mpi.driver.report import make_report
 from qopt_mpi.driver.run import CaseLike, as_case, open_mesh
@@ -85,9 +85,9 @@ def _solve_levels(comm: MPI.Comm, case: Case, levels: int) -> Iterator[Report]:
             mesh = source.build(case.mesh.refine + level, case)
         solution = solve_once(case, mesh, watch)
         report = make_report(solution, source.notes, best=True)
-        if case.output.estimate and level < levels - 1:
+        if level < levels - 1 and (estimate := reported(solution)):
             # All but the last mesh are meant to be coarse.
-            report["notes"] = [n for n in report["notes"] if n not in estimate(solution).notes()]
+            report["notes"] = [n for n in report["notes"] if n not in estimate.notes()]
         del solution
         yield report | watch.report()
         watch = Stopwatch(comm)
@@ -97,7 +97,7 @@ def _rates(series: Sequence[Report]) -> dict[str, float | None]:
     """Orders in h: of each error from the last two levels, and of the work from three."""
     rates = {}
     for name, entry, key in _ERRORS:
-        if key in series[-1].get(entry, {}):
+        if all(key in level.get(entry, {}) for level in series[-2:]):
             errors = [level[entry][key] for level in series[-2:]]
             rates[name] = (
                 log2(errors[0] / errors[1]) if len(errors) > 1 and min(errors) > 0 else None

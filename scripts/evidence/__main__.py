@@ -1,10 +1,14 @@
-"""Regenerate the tables and figures of docs/evidence.md: python -m scripts.evidence."""
+"""Regenerate the tables and figures of the evidence and accuracy pages: python -m scripts.evidence
+
+An argument, such as `accuracy`, chooses one page.
+"""
 
 import re
+import sys
 from pathlib import Path
 
 from qopt_mpi.output.convergence import plot_convergence
-from scripts.evidence import experiments
+from scripts.evidence import effectivity, experiments
 from scripts.evidence.experiments import Table
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
@@ -19,7 +23,7 @@ def markdown(table: Table) -> str:
 
 def regenerate(block: re.Match[str]) -> str:
     name = block[1]
-    table = getattr(experiments, name)()
+    table = (vars(experiments) | vars(effectivity))[name]()
     if name in FIGURES:
         first, *others = table[0]
         curves = {c: ([row[first] for row in table], [row[c] for row in table]) for c in others}
@@ -27,6 +31,7 @@ def regenerate(block: re.Match[str]) -> str:
     return f"<!-- table: {name} -->\n{markdown(table)}<!-- end -->"
 
 
-page = DOCS / "evidence.md"
 blocks = re.compile(r"<!-- table: (\w+) -->.*?<!-- end -->", re.DOTALL)
-page.write_text(blocks.sub(regenerate, page.read_text(encoding="utf-8")), encoding="utf-8")
+for name in sys.argv[1:] or ("evidence", "accuracy"):
+    page = DOCS / f"{name}.md"
+    page.write_text(blocks.sub(regenerate, page.read_text(encoding="utf-8")), encoding="utf-8")

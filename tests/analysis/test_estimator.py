@@ -248,3 +248,27 @@ def test_elimination_gives_the_schur_complement(size):
     solved = eliminate(whole[:, :size].transpose(1, 2, 0).copy())
     schur = whole[:, size:, size:] - np.einsum("kin,kjn->nij", solved, solved)
     assert np.linalg.inv(schur) == pytest.approx(np.linalg.inv(whole)[:, size:, size:])
+
+
+def test_data_that_only_the_estimate_cannot_evaluate_do_not_end_the_run():
+    """The solver's rule has two points in a cell, and the estimate's has one in the middle."""
+    load = [{"type": "volume", "value": "abs(x - 0.25)^-0.25"}]
+    found = report(mesh={"box": [2]}, load=load, output=ON)
+    assert "error_estimate" not in found
+    assert ["could not be estimated: load" in note for note in found["notes"]] == [True]
+
+
+@pytest.mark.parametrize("radius", [1e-2, 1e-6])
+def test_a_well_far_smaller_than_its_cell(radius):
+    """For a unit source, ‖u - U‖² is about u - U there."""
+    exact = f"log(max(hypot(x - 0.41, y - 0.43), {radius})) / (-2*pi)"
+    load = [FORCE[0] | {"radius": radius}]
+    found = report_on(
+        box(),
+        boundary=held(exact),
+        load=load,
+        method=CONTINUOUS,
+        output=ON | {"probes": [[0.41, 0.43]]},
+    )
+    missing = -np.log(radius) / (2 * np.pi) - found["probes"][0]["value"]
+    assert 0.7 < found["error_estimate"]["energy"] / missing**0.5 < 1.4

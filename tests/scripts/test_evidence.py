@@ -1,9 +1,9 @@
-"""The claims of docs/evidence.md, on smaller meshes."""
+"""The claims of docs/evidence.md and accuracy.md, on smaller meshes."""
 
 import numpy as np
 import pytest
 
-from scripts.evidence import experiments
+from scripts.evidence import effectivity, experiments
 
 PROBLEMS = list(experiments.SOLUTIONS)
 
@@ -61,3 +61,9 @@ def test_for_smooth_loads_the_classical_method_is_slightly_better():
     for row in table:
         if row["smoother"] != "none":
             assert 1 < row["energy"] / classical[row["problem"]] < 1.3
+
+
+@pytest.mark.parametrize("name", [*effectivity.CASES][::3])
+def test_the_estimate_is_near_the_error(name):
+    case = effectivity.CASES[name] | {"mesh": {"box": [4, 4]}}
+    assert 0.5 < effectivity.effectivity(case, 2, 4) < 2

@@ -19,7 +19,7 @@ from qopt_mpi.reference import on_face, simplex_rule
 # The squared distance to the nearest conforming function, over that to the average.
 _NEAREST = 0.5
 # For a plate, over the jumps. Any penalty that is stable bounds the distance.
-_PLATE = 0.5
+_PLATE = 1.0
 
 
 def nonconformity(problem: Problem, field: Field, law: Law, homogeneous: bool) -> FloatArray:

@@ -4,13 +4,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qopt_mpi.arrays import FloatArray
+from qopt_mpi.arrays import FloatArray, compact
 from qopt_mpi.fem.faces import spread
 from qopt_mpi.fem.form import Form
 from qopt_mpi.fem.quadrature import piece_batches, rule_batches
 from qopt_mpi.fem.terms import Stiffness
 from qopt_mpi.loads.exact import ExactLoad
 from qopt_mpi.loads.functionals import Load, PieceLoad
+from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.mesh.search.pieces import Pieces
 from qopt_mpi.parallel import together
 from qopt_mpi.reference import lagrange, simplex_rule
 
@@ -41,7 +43,7 @@ def _add_kinks(squares: FloatArray, term: Stiffness, form: Form, load: PieceLoad
     """
     mesh, pieces = form.mesh, load.pieces
     pieces = pieces[np.flatnonzero((pieces.corners.max(axis=1) > _ON_FACE).all(axis=1))]
-    heights = _heights(pieces.corners)
+    heights, extents = _heights(pieces.corners), _extents(mesh, pieces)
     normals = np.einsum("ni,nij->jn", heights, mesh.gradients[pieces.cells])
     # A sliver without area has no normal, and no weight.
     lengths = np.maximum(np.linalg.norm(normals, axis=0), np.finfo(float).tiny)
@@ -57,7 +59,10 @@ def _add_kinks(squares: FloatArray, term: Stiffness, form: Form, load: PieceLoad
         direction = density / np.where(size > 0, size, 1) + (size == 0)
         stiffness = term.density(batch, [spread(direction, normals[:, rows], form.order)])
         width = np.sqrt(np.einsum("qni,ni->qn", batch.points, heights[rows] ** 2))
-        energy = size**2 * (width / (form.basis.degree + 1)) ** power / (power * np.pi)
+        width /= form.basis.degree + 1
+        # A well or a wire that is far thinner than these waves has an energy like log(1 / radius).
+        reach = width if mesh.dim == 1 else extents[rows] * np.log1p(width / extents[rows])
+        energy = size**2 * reach * width ** (power - 1) / (power * np.pi)
         shares = energy * batch.weights / np.where(stiffness > 0, stiffness, np.inf)
         batch.add_to_cells(squares, shares.sum(axis=0))
 
@@ -66,6 +71,19 @@ def _heights(corners: FloatArray) -> FloatArray:
     """The vertex values (n, dim + 1) of affine functions that vanish at `corners`."""
     minors = [np.linalg.det(np.delete(corners, i, axis=2)) for i in range(corners.shape[2])]
     return np.column_stack(minors) * (-1) ** np.arange(len(minors))
+
+
+def _extents(mesh: Mesh, pieces: Pieces) -> FloatArray:
+    """Half the girth of all the pieces in each piece's cell, if they were a circle or a tube."""
+    corners, (labels, count) = mesh.corners[pieces.cells], compact(pieces.cells)
+    places = pieces.corners @ (corners - corners[:, :1])
+    places = np.concatenate([places, np.ones((*places.shape[:2], 1))], axis=2)
+    products = (places.swapaxes(1, 2) @ places).T * pieces.measure
+    sums = np.array([[np.bincount(labels, each, count) for each in row] for row in products]).T
+    means = sums / np.maximum(sums[:, -1:, -1:], np.finfo(float).tiny)
+    variances = np.linalg.eigvalsh(means[:, :-1, :-1] - means[:, :-1, -1:] * means[:, -1:, :-1])
+    across = np.sqrt(2 * np.abs(variances[:, min(1, mesh.dim - 1)]))[labels]
+    return np.pi * np.maximum(across, _ON_FACE * mesh.face_diameters[pieces.cells, 0])
 
 
 def _add_flux(squares: FloatArray, term: Stiffness, form: Form, load: ExactLoad) -> None:
