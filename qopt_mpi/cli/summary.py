@@ -6,13 +6,13 @@ from qopt_mpi.output.answers import (
     CELLS,
     Rows,
     answer_rows,
-    given_place,
     head_rows,
     listed,
     tag_rows,
     work_has_meaning,
 )
 from qopt_mpi.output.digits import Report, number, percent
+from qopt_mpi.output.findings import given_place
 from qopt_mpi.output.names import (
     components,
     field_label,

@@ -19,7 +19,7 @@ from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.search.points import locate
 from qopt_mpi.output.options import Options
 from qopt_mpi.output.plot import draw, figure_of
-from qopt_mpi.output.result import Contents, read_result
+from qopt_mpi.output.result import Contents, read_result, report_of_step
 from qopt_mpi.output.scene import Scene
 from qopt_mpi.output.sources import gathered_scene, stored_scenes
 from qopt_mpi.parallel import together
@@ -105,7 +105,7 @@ def solved_result(
 ) -> Result:
     """The result of a solve. What it is not asked for is not computed. Rank-local."""
     contents = cache(contents)
-    scene = cache(lambda: gathered_scene(mesh, contents(), case, report))
+    scene = cache(lambda: gathered_scene(mesh, contents(), case, report_of_step(report, 0)))
 
     def stored(name: str) -> Field:
         return contents().stored[name]

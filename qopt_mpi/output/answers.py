@@ -5,12 +5,18 @@ from itertools import islice
 from typing import Any
 
 from qopt_mpi.output.digits import Digits, Report, largest, number, percent, resolution
+from qopt_mpi.output.findings import (
+    PEAKS,
+    case_table,
+    envelope_rows,
+    force_rows,
+    given_place,
+    probe_texts,
+    sum_key,
+)
 from qopt_mpi.output.names import (
-    case_label,
-    components,
     field_label,
     printable,
-    probe_fields,
     quantity,
 )
 
@@ -19,17 +25,6 @@ Rows = list[tuple[str, str]]
 CELLS = {1: "intervals", 2: "triangles", 3: "tetrahedra"}
 _MOST_ROWS, _MOST_TAGS = 12, 100
 _VARIANTS = {"nip": ", NIP", "continuous": ", continuous"}
-# The fields whose extremes are shown, each with its heading and the ends that matter.
-_PEAKS = (
-    ("flux", "flux", "max"),
-    ("von_mises", "von Mises", "max"),
-    ("principal_stress_max", "principal", "max"),
-    ("principal_stress_min", "", "min"),
-    ("principal_moment_max", "moment", "max"),
-    ("principal_moment_min", "", "min"),
-    ("shear", "shear force", "max"),
-)
-_STRESSES = ("flux", "stress", "moments")
 
 
 def head_rows(report: Report) -> Rows:
@@ -152,7 +147,7 @@ def _accuracy(report: Report, case: Report) -> Rows:
 
 def _peaks(report: Report, case: Report, digits: Digits) -> Rows:
     extremes, rows = report.get("extremes", {}), []
-    for name, heading, end in (("smoothed", quantity(case), "max"), *_PEAKS):
+    for name, heading, end in (("smoothed", quantity(case), "max"), *PEAKS):
         if name not in extremes:
             continue
         entry = extremes[name]
@@ -180,42 +175,6 @@ def _is_concentrated(case: Report, dim: int) -> bool:
     ) or (dim > 1 and any(dim == 3 or "points" not in entry for entry in case.get("support", ())))
 
 
-def force_rows(report: Report, case: Report) -> dict[str, dict[str, Any]]:
-    """The flows, reactions and support forces that are worth showing, by report key and name."""
-    held = {
-        str(tag)
-        for entry in case.get("boundary", ())
-        if entry.get("type") != "natural"
-        for tag in entry.get("on", ())
-    }
-    flows = {
-        tag: flow
-        for tag, flow in report.get("boundary_flux", {}).items()
-        if flow != 0 or tag in held or "all" in held or tag not in report["mesh"]["face_tags"]
-    }
-    supports: dict[str, Any] = {}
-    for index, support in enumerate(report.get("supports", ())):
-        force, name = support["force"], support["name"]
-        name += f" [{index}]" * (name in supports)
-        several = isinstance(force, list) and (
-            isinstance(force[0], list) or report["problem"] == "plate"
-        )
-        if several:
-            supports |= {f"{name}, point {i}": one for i, one in enumerate(force, 1)}
-        else:
-            supports[name] = force
-    # A body that rests on supports alone has no boundary to sum over.
-    reactions = report.get("reactions", {})
-    if supports and len(reactions) == 1 and not largest([*reactions.values()]):
-        reactions = {}
-    return {"boundary_flux": flows, "reactions": reactions, "supports": supports}
-
-
-def sum_key(forces: Report) -> str:
-    """The name of the sum, which gives way to a tag that is called "all"."""
-    return "ALL" if "ALL" in forces and "all" in forces else "all"
-
-
 def _forces(report: Report, case: Report, digits: Digits) -> Rows:
     groups, doubts, rows = force_rows(report, case), report.get("uncertainty", {}), []
     among = largest(
@@ -239,28 +198,6 @@ def _forces(report: Report, case: Report, digits: Digits) -> Rows:
     if (groups["supports"] or "absorbed" in report) and "total_load" in report:
         rows.append(("total load", digits.force(report["total_load"], among)))
     return rows
-
-
-def probe_texts(probe: Report, case: Report, digits: Digits) -> dict[str, str]:
-    """Each value at a probe as text, by the name of its field."""
-    fields, texts = probe_fields(probe), {}
-    stresses = case.get("adapt", {}).get("goal") == "stresses"
-    goal = next((name for name in _STRESSES if name in fields), "") if stresses else "smoothed"
-    for name, value in fields.items():
-        doubt = probe.get("uncertainty") if name == goal else None
-        parts = components(value)
-        if "xx" in parts:
-            numbers, _, tail = digits.field(name, list(parts.values()), doubt).partition(")")
-            pairs = zip(parts, numbers[1:].split(", "), strict=True)
-            texts[name] = ", ".join(f"{axes} {text}" for axes, text in pairs) + tail
-        else:
-            texts[name] = digits.field(name, parts.get("", value), doubt)
-    return texts
-
-
-def given_place(point: Sequence[float]) -> str:
-    """A point as the user typed it."""
-    return "(" + ", ".join(f"{x + 0.0:.10g}" for x in point) + ")"
 
 
 def _probes(report: Report, case: Report, digits: Digits) -> Rows:
@@ -296,57 +233,9 @@ def _ends(values: Sequence[Any]) -> tuple[Any, Any]:
 
 
 def _sweep(report: Report, case: Report) -> Rows:
-    cases, name = report["sweep"], quantity(case)
-
-    def text(index: int) -> str:
-        entry = cases[index]
-        digits, words = Digits({**report, **entry}, case), []
-        if probes := entry.get("probes", ())[:3]:
-            values = [probe_texts(probe, case, digits)["smoothed"] for probe in probes]
-            words.append(f"{name} at the probes {', '.join(values)}")
-        elif peak := entry.get("extremes", {}).get("smoothed"):
-            low, high = (digits.field("smoothed", peak[end]) for end in ("min", "max"))
-            words.append(f"{name} from {low} to {high}")
-        for key, forces in force_rows({**report, **entry}, case).items():
-            if not probes and 0 < len(forces) - ("all" in forces) <= 4:
-                among = [*forces.values()]
-                named = [f"{printable(n)} {digits.force(f, among)}" for n, f in forces.items()]
-                words.append(f"{field_label(key, case)} {', '.join(named)}")
-        if estimate := entry.get("error_estimate"):
-            words.append(f"error about {percent(estimate['relative'])}")
-        return f"{case_label(entry, index)}: {'; '.join(words)}"
-
-    rows = listed("case", map(text, range(len(cases))), len(cases))
-    return rows + listed(
-        "envelope", [f"{k}: {a} to {b}" for k, a, b in envelope_rows(report, case)]
-    )
-
-
-def envelope_rows(report: Report, case: Report) -> list[tuple[str, str, str]]:
-    """What varies over a sweep, with its least and its largest value."""
-    envelope, cases, rows = report.get("envelope", {}), report["sweep"], []
-    worst = max(cases, key=lambda entry: entry.get("error_estimate", {}).get("relative") or 0)
-    digits = Digits({**report, **worst}, case)
-    for name, _, end in (("smoothed", "", ""), *_PEAKS):
-        if peaks := [e["extremes"][name] for e in cases if name in e.get("extremes", {})]:
-            ends = min(peak["min"] for peak in peaks), max(peak["max"] for peak in peaks)
-            if end != "min":
-                other = name.replace("_max", "_min")
-                ends = min(e["extremes"][other]["min"] for e in cases), ends[1]
-                label = field_label(name, case).removeprefix("largest ")
-                rows.append((label, digits.field(name, ends[0]), digits.field(name, ends[1])))
-    for probe in envelope.get("probes", ()):
-        low, high = (digits.field("smoothed", probe[end]) for end in ("min", "max"))
-        rows.append((f"{quantity(case)} at {given_place(probe['at'])}", low, high))
-    supports = envelope.get("supports", ())
-    among = largest([[entry["min"], entry["max"]] for entry in supports])
-    least, most = (
-        force_rows({**report, "supports": [e | {"force": e[end]} for e in supports]}, case)[
-            "supports"
-        ]
-        for end in ("min", "max")
-    )
-    return rows + [
-        (printable(name), digits.force(least[name], among), digits.force(most[name], among))
-        for name in least
-    ]
+    table = case_table(report, case, _MOST_ROWS, 4)
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    heading, *lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
+    cases = listed("", iter(lines), len(report["sweep"]))
+    envelope = [f"{name}: {low} to {high}" for name, low, high in envelope_rows(report, case)]
+    return [("sweep", heading), *cases, *listed("envelope", envelope)]

@@ -8,12 +8,13 @@ import numpy as np
 
 from qopt_mpi.arrays import IntArray
 from qopt_mpi.errors import InputError
-from qopt_mpi.output.answers import force_rows, given_place
 from qopt_mpi.output.convergence import draw_convergence
 from qopt_mpi.output.digits import Report
 from qopt_mpi.output.figure import literal
-from qopt_mpi.output.names import field_label, field_name, probe_fields, scalars
+from qopt_mpi.output.findings import force_rows, given_place
+from qopt_mpi.output.names import case_name, field_label, field_name, probe_fields, scalars
 from qopt_mpi.output.options import Options
+from qopt_mpi.output.overlay import mark_colour
 from qopt_mpi.output.scene import Scene
 from qopt_mpi.wording import shortened
 
@@ -39,7 +40,7 @@ def draw_curve(axes: Any, scene: Scene, chosen: str, options: Options) -> None:
         axes.plot(x[:, [0, -1]].ravel(), y[:, [0, -1]].ravel(), ".", color="0.2", markersize=4)
     for mark in scene.marks if options.marks else ():
         at = np.unique(mark.corners @ scene.corners[mark.cells])
-        style = {"color": "#ff2d6f" if mark.label == "load" else "k", "linestyle": ":", "lw": 1}
+        style = {"color": mark_colour(mark), "linestyle": ":", "lw": 1}
         axes.vlines(at, 0, 1, transform=axes.get_xaxis_transform(), label=mark.label, **style)
     _finish(axes, "x", label_of(chosen, scene.case, scene.is_magnitude(chosen)), options)
 
@@ -123,7 +124,7 @@ def _sweep_values(report: Report, case: Report, chosen: str) -> dict[str, float]
 
 def _sweep_axis(cases: Sequence[Report]) -> tuple[str, list[Any]]:
     """The first parameter that only rises or only falls; else the cases' names."""
-    names = [str(entry.get("name") or index) for index, entry in enumerate(cases, 1)]
+    names = [case_name(entry, index) for index, entry in enumerate(cases)]
     for name in cases[0].get("parameters", ()) if all(n.isdecimal() for n in names) else ():
         values = [entry["parameters"][name] for entry in cases]
         numeric = not any(isinstance(value, str) for value in values)

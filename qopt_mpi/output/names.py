@@ -61,9 +61,15 @@ def settings_label(settings: Report) -> str:
     )
 
 
+def case_name(entry: Report, index: int) -> str:
+    """The name that a case of a sweep was given, or else its number from 1."""
+    name, first = entry.get("name"), next(iter(entry.get("parameters", ())), "")
+    return str(index + 1) if not name or name.startswith(f"{first} = ") else name
+
+
 def case_label(entry: Report, index: int) -> str:
     """One case of a sweep: its name or number, and its parameters."""
-    name = printable(entry.get("name") or index + 1)
+    name = printable(case_name(entry, index))
     return f"{name} ({settings_label(entry['parameters'])})" if entry.get("parameters") else name
 
 

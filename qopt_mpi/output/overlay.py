@@ -47,7 +47,7 @@ def hatch_marks(camera: Camera, colours: IntArray) -> None:
     for index, mark in enumerate(m for m in camera.scene.marks if m.corners.shape[1] == 3):
         marked = np.isin(sides, sides_of(mark.cells, mark.corners))[picture.triangles]
         stripes = (rows + (-1) ** index * columns + 5 * index) % 22 < 2
-        colours[marked & stripes] = 255 * np.array(to_rgb(_colour(mark)))
+        colours[marked & stripes] = 255 * np.array(to_rgb(mark_colour(mark)))
 
 
 def draw_marks(axes: Any, camera: Camera) -> list[Any]:
@@ -63,7 +63,7 @@ def draw_marks(axes: Any, camera: Camera) -> list[Any]:
         points, placed = points[inside.all(axis=1)], placed[inside.all(axis=1)]
         if not len(points):
             continue
-        colour, many, is_load = _colour(mark), len(points) > 3000, mark.label == "load"
+        colour, many, is_load = mark_colour(mark), len(points) > 3000, mark.label == "load"
         if points.shape[1] == 1:
             marker = {"marker": "o" if is_load else "s", "markerfacecolor": "none", "linestyle": ""}
             size = 7 if len(points) < 300 else 2
@@ -140,7 +140,8 @@ def _write(axes: Any, place: Any, name: str, frame: Any) -> None:
     axes.annotate(text, place, ha="center", va="center", fontsize=8, bbox=box)
 
 
-def _colour(mark: Mark) -> str:
+def mark_colour(mark: Mark) -> str:
+    """That of its kind."""
     return _COLOURS.get(mark.label, "k")
 
 

@@ -4,15 +4,16 @@ import json
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 from qopt_mpi.files.atomic import replacing
-from qopt_mpi.output import answers, markup
+from qopt_mpi.output import answers, findings, markup
 from qopt_mpi.output.digits import Digits, Report, largest, number, percent
 from qopt_mpi.output.figure import blank_figure
 from qopt_mpi.output.graphs import sweep_subjects
-from qopt_mpi.output.names import case_label, field_label, probe_fields
+from qopt_mpi.output.names import field_label, probe_fields
 from qopt_mpi.output.options import Options
 from qopt_mpi.output.plot import figure_of, modes_figure
 from qopt_mpi.output.scene import Scene
@@ -45,8 +46,9 @@ def write_page(path: Path, target: Path, step: int | str | None = None) -> None:
         parts = [
             markup.element("h1", title),
             markup.element("p", f"{source}; {run}"),
-            markup.section("Answers", [markup.named_rows(answers.answer_rows(report, case))]),
+            markup.section("Answers", [markup.named_rows(_answers(report, case))]),
             markup.section("Notes", [markup.bullets(report["notes"])]),
+            markup.section("Sweep", _sweep(scene, report)),
             markup.section("Pictures", _pictures(stored, scene, report, step is None)),
             markup.section("Tables", _tables(report, case)),
             markup.section("Accuracy", _accuracy(scene, report)),
@@ -55,6 +57,12 @@ def write_page(path: Path, target: Path, step: int | str | None = None) -> None:
         ]
     with replacing(target) as temporary:
         temporary.write_text(markup.document(title, parts), encoding="utf-8")
+
+
+def _answers(report: Report, case: Report) -> answers.Rows:
+    """Those of the summary. A sweep's cases have tables of their own."""
+    rows = answers.answer_rows(report, case)
+    return list(takewhile(lambda row: row[0] != "sweep", rows))
 
 
 def _image(scene: Scene, caption: str, **choices: Any) -> str:
@@ -68,8 +76,6 @@ def _pictures(stored: StoredScenes, scene: Scene, report: Report, whole: bool) -
         figure = modes_figure(stored, Options()) if whole else figure_of(scene, Options(), _INCHES)
         yield markup.image(figure, "Mode shapes")
         return
-    for name in sweep_subjects(report, case) if report.get("sweep") else ():
-        yield _image(scene, f"Over the sweep: {field_label(name, case)}", graph="sweep", field=name)
     for name in _PICTURED:
         if name in scene.fields:
             yield _image(scene, f"The {field_label(name, case)}", field=name)
@@ -77,46 +83,29 @@ def _pictures(stored: StoredScenes, scene: Scene, report: Report, whole: bool) -
         yield _image(scene, f"Along the lines: {field_label('smoothed', case)}", graph="lines")
 
 
-def _tables(report: Report, case: Report) -> Iterator[str]:
-    if "modes" in report:
-        return
+def _sweep(scene: Scene, report: Report) -> Iterator[str]:
     if not report.get("sweep"):
-        yield from _case_tables(report, case)
         return
-    yield markup.table("Envelope", ["", "least", "largest"], answers.envelope_rows(report, case))
-    cases = report["sweep"][: markup.MOST_ROWS + 1]
-    columns = [_case_columns({**report, **entry}, case) for entry in cases]
-    rows = ([case_label(entry, i), *columns[i].values()] for i, entry in enumerate(cases))
-    yield markup.table("Cases", ["case", *columns[0]], rows)
+    case = scene.case
+    yield markup.table("Envelope", ["", "least", "largest"], findings.envelope_rows(report, case))
+    for name in sweep_subjects(report, case):
+        yield _image(scene, f"Over the sweep: {field_label(name, case)}", graph="sweep", field=name)
+    headings, *rows = findings.case_table(report, case, markup.MOST_ROWS + 1, 6)
+    yield markup.table("Cases", headings, rows)
 
 
-def _case_columns(report: Report, case: Report) -> dict[str, str]:
-    """The few numbers that stand for one case of a sweep."""
-    digits, columns = Digits(report, case), {}
-    for probe in report.get("probes", ())[:4]:
-        heading = f"{field_label('smoothed', case)} at {answers.given_place(probe['at'])}"
-        columns[heading] = answers.probe_texts(probe, case, digits)["smoothed"]
-    for name in _PICTURED:
-        if entry := report.get("extremes", {}).get(name):
-            peak = max(entry["min"], entry["max"], key=abs)
-            columns[f"peak {field_label(name, case)}"] = digits.field(name, peak)
-    if estimate := report.get("error_estimate"):
-        columns["error"] = percent(estimate["relative"])
-    return columns
-
-
-def _case_tables(report: Report, case: Report) -> Iterator[str]:
+def _tables(report: Report, case: Report) -> Iterator[str]:
     digits, probes = Digits(report, case), report.get("probes", ())
     names = [field_label(name, case) for name in probe_fields(probes[0])] if probes else []
     yield markup.table(
         "Probes",
         ["at", *names],
         (
-            [answers.given_place(p["at"]), *answers.probe_texts(p, case, digits).values()]
+            [findings.given_place(p["at"]), *findings.probe_texts(p, case, digits).values()]
             for p in probes
         ),
     )
-    groups, doubts = answers.force_rows(report, case), report.get("uncertainty", {})
+    groups, doubts = findings.force_rows(report, case), report.get("uncertainty", {})
     among = largest([[*forces.values()] for forces in groups.values()])
     for key, forces in groups.items():
         rows = ([name, digits.force(f, among, doubts.get(name))] for name, f in forces.items())

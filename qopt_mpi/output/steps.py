@@ -37,7 +37,7 @@ def step_index(names: Sequence[str], step: int | str | None) -> int:
     if not names:
         raise InputError(f"the result has no step {step!r}: it holds a single solution")
     named = [name for number, name in enumerate(names, 1) if name != str(number)]
-    listed = f", and named {shortened(', '.join(named), width=200)}" if named else ""
+    listed = f", and named {shortened(', '.join(named), width=100)}" if named else ""
     raise InputError(
         f"the result has no step {step!r}.{suggestion(str(step), named)} "
         f"Its steps are numbered 1 to {len(names)}{listed}"

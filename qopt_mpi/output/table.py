@@ -8,7 +8,7 @@ from typing import Any
 
 from qopt_mpi.files.atomic import replacing
 from qopt_mpi.output.digits import Report
-from qopt_mpi.output.names import printable, probe_fields, quantity, scalars
+from qopt_mpi.output.names import case_name, printable, probe_fields, quantity, scalars
 
 # A spreadsheet may begin a cell after any separator of its own country, and skips blanks and
 # quotes there. Some also take the full-width signs.
@@ -41,7 +41,7 @@ def _rows(report: Report) -> Iterator[dict[tuple[int, str], Any]]:
     for index, entry in enumerate(report.get("sweep") or [report]):
         head: dict[tuple[int, str], Any] = {}
         if entry is not report:
-            head[0, "case"] = entry.get("name") or index + 1
+            head[0, "case"] = case_name(entry, index)
             head |= {(1, name): value for name, value in entry.get("parameters", {}).items()}
         points = [(f"probe {i}", probe) for i, probe in enumerate(entry.get("probes", ()), 1)]
         for i, line in enumerate(entry.get("lines", ()), 1):

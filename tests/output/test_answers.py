@@ -177,3 +177,12 @@ def test_a_sweep_keeps_text_and_numbers_apart(tmp_path):
         "case,x_,f,at,x,'@flux,flux",
         "'=é,-1.5,'-2*y,probe 1,0.5,-2.0,1.0",
     ]
+
+
+def test_a_sweep_is_a_table_with_an_envelope():
+    ends = [{"on": "xmin", "value": 0}, {"on": "xmax", "value": "t"}]
+    keys = {"boundary": ends, "load": [], "parameters": {"t": 1}, "sweep": {"t": [4, -8]}}
+    rows = summary(**keys, output={"probes": [[0.25, 0.5]]})
+    assert rows["sweep"][0].startswith("case  t   u at (0.25, 0.5)  outflow xmin  outflow xmax")
+    assert rows["sweep"][2].split() == ["2", "-8", "-2", "-8", "8", "-8"]
+    assert {"u: -8 to 4", "u at (0.25, 0.5): -2 to 1"} <= set(rows["envelope"])

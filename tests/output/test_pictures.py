@@ -173,3 +173,16 @@ def test_a_page_keeps_text_as_text_and_loads_nothing(tmp_path):
     sources = [value for _, attributes in tags for key, value in attributes if key == "src"]
     assert len(sources) == 3 and all(value.startswith("data:image/png") for value in sources)
     assert {text, "<b>$\\x$", "3.5", "(-2, -4)"} <= set(words)
+
+
+def test_each_case_of_a_sweep_has_its_own_picture_and_point_in_the_graph(tmp_path):
+    load = [{"type": "point", "at": ["s", 0.5], "value": "8*s"}]
+    sweep = {"parameters": {"s": 0}, "sweep": {"s": [0.25, 0.5, 0.75]}}
+    solved(tmp_path / "a.vtkhdf", load=load, **sweep)
+    result = qopt_mpi.open_result(tmp_path / "a.vtkhdf", MPI.COMM_SELF, step=3)
+    axes = result.plot()
+    assert axes.get_title() == "a.vtkhdf, case 3 (s=0.75)"
+    assert axes.lines[0].get_xydata().tolist() == [pytest.approx([0.75, 0.5])]
+    assert result.field().max() == pytest.approx(result.evaluate([[0.75, 0.5]])[0])
+    lines = result.plot(graph="sweep", field="boundary_flux").lines
+    assert sum(line.get_xydata() for line in lines)[:, 1] == pytest.approx([2, 4, 6])
