@@ -21,6 +21,8 @@ if not any(name in os.environ for name in _THREADS):
 if TYPE_CHECKING:
     from qopt_mpi.case import Case, make_case, read_case
     from qopt_mpi.driver.constants import constants
+    from qopt_mpi.driver.modes import modes
+    from qopt_mpi.driver.operators import discretise
     from qopt_mpi.driver.result import Result, open_result
     from qopt_mpi.driver.run import solve
     from qopt_mpi.driver.study import study
@@ -34,7 +36,9 @@ __all__ = [
     "Result",
     "SolverError",
     "constants",
+    "discretise",
     "make_case",
+    "modes",
     "open_result",
     "read_case",
     "solve",
@@ -45,6 +49,8 @@ __all__ = [
 _MODULES = {
     "case": ("Case", "make_case", "read_case"),
     "driver.constants": ("constants",),
+    "driver.modes": ("modes",),
+    "driver.operators": ("discretise",),
     "driver.result": ("Result", "open_result"),
     "driver.run": ("solve",),
     "driver.study": ("study",),

@@ -22,6 +22,7 @@ exit status: 0 done, 2 bad input, 3 the solver failed or missed the tolerance, 1
 _COMMANDS = {
     "solve": "solve a case and write its result (the word may be left out)",
     "study": "errors and rates over uniform refinements",
+    "modes": "the lowest eigenvalues of a case, and their shapes",
     "constants": "the stability and quasi-optimality constants on a case's mesh",
     "mesh": "describe a mesh file, or convert it for parallel reading",
     "plot": "draw a result, or a mesh with its tags",
@@ -81,14 +82,14 @@ def _parser() -> argparse.ArgumentParser:
         name: group.add_parser(name, help=text, description=text, allow_abbrev=False)
         for name, text in _COMMANDS.items()
     }
-    solve, study, constants, mesh, plot, report, example, doctor = commands.values()
+    solve, study, modes, constants, mesh, plot, report, example, doctor = commands.values()
 
-    for command in (solve, study, constants):
+    for command in (solve, study, modes, constants):
         count = "?" if command is solve else None
         command.add_argument("case", type=Path, nargs=count, metavar="CASE.toml")  # type: ignore[arg-type]
         _repeated(command, "--set", "KEY=VALUE", "override a key, as in method.degree=3")
         _repeated(command, "--petsc", "OPTIONS", 'options for PETSc, as in "-ksp_monitor"')
-    for command in (solve, study, constants, mesh, doctor):
+    for command in (solve, study, modes, constants, mesh, doctor):
         command.add_argument("--json", type=Path, metavar="FILE", help="write the report")
     solve.add_argument(
         "--dry-run", action="store_true", help="check the case and estimate its size"
@@ -100,6 +101,8 @@ def _parser() -> argparse.ArgumentParser:
     study.add_argument("--levels", type=int, default=3, metavar="L", help="number of meshes (3)")
     _repeated(study, "--vary", "KEY=A,B", "compare values, as in method.smoother=full,none")
     study.add_argument("--plot", type=Path, metavar="PNG", help="draw a log-log figure")
+
+    modes.add_argument("--count", type=_count, default=6, metavar="N", help="how many (6)")
 
     mesh.add_argument("file", type=Path, metavar="FILE")
     mesh.add_argument("-o", "--output", type=Path, metavar="OUT.h5", help="convert to HDF5")

@@ -19,6 +19,7 @@ from qopt_mpi.driver.constants import constants
 from qopt_mpi.driver.dry_run import dry_run
 from qopt_mpi.driver.inspect import inspect_mesh
 from qopt_mpi.driver.limits import check_finite
+from qopt_mpi.driver.modes import modes, modes_file
 from qopt_mpi.driver.paths import check_case_outputs, check_outputs, mesh_inputs
 from qopt_mpi.driver.run import solve
 from qopt_mpi.driver.study import Report, study
@@ -131,6 +132,12 @@ def _plot_study(report: Report, path: Path) -> None:
     plot_convergence(curves, path, "unknowns", ylabel)
 
 
+def _modes(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, str]:
+    case = _case(arguments, comm, writes=True)
+    report = modes(case, arguments.count, comm)
+    return report, summary.solve_summary(report, modes_file(case), case.resolved())
+
+
 def _constants(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, str]:
     report = constants(_case(arguments, comm, writes=False), comm)
     return report, summary.constants_summary(report)
@@ -158,6 +165,7 @@ def _doctor(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, 
 _COMMANDS: dict[str, Command] = {
     "solve": _solve,
     "study": _study,
+    "modes": _modes,
     "constants": _constants,
     "mesh": _mesh,
     "plot": pictures.plot,

@@ -32,7 +32,8 @@ def test_a_case_solves(shell, name):
     for mesh in re.findall(r'(?m)^file = "(.*\.msh)"', CASES[name]):
         shell.write(mesh, (ROOT / "meshes" / mesh).read_bytes())
     shell.write("case.toml", CASES[name])
-    assert shell.report("case.toml")["energy_norm"] > 0
+    report = shell.report("case.toml")
+    assert all(each["energy_norm"] > 0 for each in report.get("sweep", [report]))
 
 
 @pytest.mark.parametrize("page", ["tutorial", "command-line"])
@@ -61,7 +62,8 @@ def test_the_python_examples_run(shell):
     shell.run("case.toml", "--set", "output.file=part.vtkhdf")
     for page, name in (("api", "stored"), ("file-formats", "report")):
         names = {}
-        exec(blocks(ROOT / "docs" / f"{page}.md", "python")[0], names)  # noqa: S102
+        for block in blocks(ROOT / "docs" / f"{page}.md", "python"):
+            exec(block, names)  # noqa: S102
         assert name in names
 
 
