@@ -10,6 +10,7 @@ from qopt_mpi.arrays import chunks
 from qopt_mpi.fem.coefficient import centre
 from qopt_mpi.fem.fields import Field
 from qopt_mpi.fem.measure import weighted
+from qopt_mpi.fem.terms import Mass
 from qopt_mpi.parallel import global_max, global_min, global_sum
 from qopt_mpi.problems.base import Problem
 
@@ -62,12 +63,16 @@ def _second_order(problem: Problem, solution: Field) -> float:
 
 
 def _fourth_order(problem: Problem, solution: Field) -> float:
-    """Each cell's entries, of size p⁴ Σ ω |F|³/(2|K|)², round on their own."""
+    """Each cell's entries, of size p⁴ Σ ω |F|³/(2|K|)², round on their own.
+
+    With a foundation the rows cannot be made exact on constants, and may all round alike.
+    """
     mesh, penalty, noise = problem.mesh, problem.form.jumps.penalty, 0.0
+    power = 1 if problem.form.of_kind(Mass) else 2
     for part in chunks(mesh.n_owned, 3):
         lengths = mesh.face_diameters[part].T
         steepness = lengths / (2 * mesh.volumes[part])
         entries = (penalty[part, :, 0].T * lengths * steepness**2).sum(axis=0)
         shares = entries * solution.coefficients[part, 0, 1] ** 2
-        noise += float(shares @ shares)
-    return float(solution.basis.degree**4 * np.sqrt(global_sum(mesh.comm, noise)))
+        noise += float((shares**power).sum())
+    return float(solution.basis.degree**4 * global_sum(mesh.comm, noise) ** (1 / power))

@@ -19,6 +19,7 @@ from qopt_mpi.fem.assembly import local_matrix
 from qopt_mpi.fem.form import Form
 from qopt_mpi.fem.laws import Kirchhoff
 from qopt_mpi.fem.space import MappedSpace
+from qopt_mpi.fem.terms import Mass
 from qopt_mpi.linalg.layout import Numbering
 from qopt_mpi.linalg.products import Product, row_runs
 from qopt_mpi.linalg.stencil import Tiles
@@ -55,10 +56,10 @@ def plate_matrix(
     With `tiles`, on squares with the sides `spacing`, rows that repeat are left to a stencil.
     """
     mesh, m, count = form.mesh, form.basis.size, len(numbering.numbers)
-    parts = split(form, Kirchhoff, 2)
+    parts, floats = split(form, Kirchhoff, 2), not form.of_kind(Mass)
     if parts is None or not form.is_symmetric:
         part = local_matrix(form, space, symmetric=True)
-        return UnassembledMatrix.stacked(numbering, None, part.nnz, [part])
+        return UnassembledMatrix.stacked(numbering, None, part.nnz, [part], floats)
     special = np.zeros(mesh.n_local, bool)
     special[parts.cells] = True
     needed = np.append(tiles.needed(count) if tiles else np.ones(count, bool), False)
@@ -105,7 +106,9 @@ def plate_matrix(
         return result
 
     blocks = map(rows, row_runs(by_row, 48))
-    return UnassembledMatrix.stacked(numbering, tiles, by_row.nnz * len(pattern) // m, blocks)
+    return UnassembledMatrix.stacked(
+        numbering, tiles, by_row.nnz * len(pattern) // m, blocks, floats
+    )
 
 
 class _Sides:

@@ -63,17 +63,18 @@ class Product:
 
 
 def stack(
-    count: int, room: int, blocks: Iterable[sparse.csr_matrix]
+    count: int, room: int, blocks: Iterable[sparse.csr_matrix], floats: bool = True
 ) -> tuple[sparse.csr_matrix, FloatArray]:
     """The square matrix with these rows, made exact on constants; and its absolute row sums.
 
-    `room` is a generous guess of its entries.
+    `room` is a generous guess of its entries. Unless the matrix `floats`, a small row sum is
+    meant: that of a foundation can be as small as rounding.
     """
     starts, sizes, first, filled = zeros(count + 1, np.int64), np.empty(count), 0, 0
     columns, values = np.empty(room, np.int32), np.empty(room)
     for block in blocks:
         stop, end = first + block.shape[0], filled + block.nnz
-        sizes[first:stop] = _keep_constants(block, first)
+        sizes[first:stop] = _keep_constants(block, first, _ROUNDING * floats)
         starts[first + 1 : stop + 1] = block.indptr[1:] + np.int64(filled)
         if end > len(values):
             room = 3 * end * count // (2 * stop)
@@ -91,7 +92,7 @@ def _grown(array: np.ndarray, length: int) -> np.ndarray:
     return grown
 
 
-def _keep_constants(rows: sparse.csr_matrix, first: int) -> FloatArray:
+def _keep_constants(rows: sparse.csr_matrix, first: int, rounding: float) -> FloatArray:
     """Make row sums that should be zero exactly so, in place; return the absolute row sums.
 
     On a regular mesh all rows round alike. Their sums then act as an elastic foundation, whose
@@ -109,7 +110,7 @@ def _keep_constants(rows: sparse.csr_matrix, first: int) -> FloatArray:
         values += grid
         values -= grid
         sums = np.add.reduceat(values, starts)
-        excess[part] = sums * (np.abs(sums) <= _ROUNDING * size)
+        excess[part] = sums * (np.abs(sums) <= rounding * size)
     wrong = np.flatnonzero(excess)
     if len(wrong):
         rows[wrong, first + wrong] = rows.diagonal(first)[wrong] - excess[wrong]

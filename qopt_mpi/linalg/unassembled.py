@@ -1,7 +1,7 @@
 """Matrices that are kept as a sum of one part a rank, so that coarsening them is rank-local."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -25,12 +25,14 @@ class UnassembledMatrix:
     Attributes:
         part: With unsorted columns, and without the rows that `stencil` stands for.
         sizes: The sum of the absolute values in each row.
+        floats: Whether rows that nearly add up to zero are meant to.
     """
 
     numbering: Numbering
     part: sparse.csr_matrix
     sizes: FloatArray
     stencil: Stencil | None = None
+    floats: bool = True
 
     @classmethod
     def stacked(
@@ -39,20 +41,21 @@ class UnassembledMatrix:
         tiles: Tiles | None,
         room: int,
         blocks: Iterable[sparse.csr_matrix],
+        floats: bool = True,
     ) -> "UnassembledMatrix":
         """From runs of rows, in which those that the tiles do not need are empty. Rank-local."""
-        part, sizes = stack(len(numbering.numbers), room, blocks)
+        part, sizes = stack(len(numbering.numbers), room, blocks, floats)
         if tiles is None:
-            return cls(numbering, part, sizes)
+            return cls(numbering, part, sizes, None, floats)
         sizes[tiles.deep] = sizes[tiles.deep[:, :1]]
-        return cls(numbering, part, sizes, Stencil(tiles, part))
+        return cls(numbering, part, sizes, Stencil(tiles, part), floats)
 
     def explicit(self, wanted: BoolArray | None = None) -> "UnassembledMatrix":
         """The same with no stencil, right in the wanted rows or in all. Rank-local."""
         if self.stencil is None:
             return self
         rows = self.stencil.rows(np.ones(len(self.sizes), bool) if wanted is None else wanted)
-        return UnassembledMatrix(self.numbering, self.part + rows, self.sizes)
+        return replace(self, part=self.part + rows, stencil=None)
 
     def coarsened(
         self, prolongation: sparse.csr_matrix, numbering: Numbering, tiles: Tiles | None
@@ -69,7 +72,9 @@ class UnassembledMatrix:
             second(first(restriction[run], part, longest[0]), prolongation, longest[1])
             for run in row_runs(restriction, 64)
         )
-        return UnassembledMatrix.stacked(numbering, tiles, 90 * int(needed.sum()), blocks)
+        return UnassembledMatrix.stacked(
+            numbering, tiles, 90 * int(needed.sum()), blocks, self.floats
+        )
 
     def operator(self, scope: PetscScope) -> PETSc.Mat:
         """The matrix for products alone. It takes over the memory of `part`. Collective."""

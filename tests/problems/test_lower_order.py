@@ -174,11 +174,12 @@ def test_a_plate_has_the_shear_forces_and_reactions_of_the_sine_load():
     assert found["reactions"]["all"] == pytest.approx(-found["total_load"], rel=1e-7)
 
 
-def test_a_slab_sinks_evenly_into_its_foundation():
+@pytest.mark.parametrize("modulus", [50, 1e-5], ids=["firm", "near rounding"])
+def test_a_slab_sinks_evenly_into_its_foundation(modulus):
     keys = {"problem": "plate", "boundary": [], "output": {"probes": [[0.1, 0.7]]}}
-    found = report(material={"foundation": 50}, **keys)
-    assert found["probes"][0]["value"] == pytest.approx(0.02)
-    assert found["reactions"] == pytest.approx({"foundation": -1, "all": -1})
+    found = report(material={"foundation": modulus}, mesh={"box": [16, 16]}, **keys)
+    assert found["probes"][0]["value"] == pytest.approx(1 / modulus, rel=1e-4)
+    assert found["reactions"] == pytest.approx({"foundation": -1, "all": -1}, rel=1e-4)
     assert not found["notes"]
 
 
