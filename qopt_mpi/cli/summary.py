@@ -1,6 +1,6 @@
 """Reports as text for people."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from qopt_mpi.output.answers import (
     CELLS,
@@ -11,7 +11,7 @@ from qopt_mpi.output.answers import (
     tag_rows,
     work_has_meaning,
 )
-from qopt_mpi.output.digits import Report, number, percent
+from qopt_mpi.output.digits import Report, number, percent, resolution
 from qopt_mpi.output.findings import given_place
 from qopt_mpi.output.names import (
     components,
@@ -72,8 +72,17 @@ def mesh_summary(report: Report, written: object) -> str:
     ]
     if mesh.get("curved_faces"):
         rows.append(("curved", f"{mesh['curved_faces']} faces"))
-    rows += tag_rows(mesh)
+    rows += tag_rows(mesh) + listed("faces", _face_texts(mesh), len(mesh["faces"]), most=100)
     return aligned([*rows, ("wrote", str(written))] if written else rows, report["notes"])
+
+
+def _face_texts(mesh: Report) -> Iterator[str]:
+    noise = resolution(max(b - a for a, b in zip(mesh["lower"], mesh["upper"], strict=True)), 5)
+    for name, tag in mesh["faces"].items():
+        low, high = (number(tag[end], 12, noise) for end in ("lower", "upper"))
+        known = "" if tag["number"] is None or str(tag["number"]) == name else f" ({tag['number']})"
+        word = ("count", "length", "area")[mesh["dim"] - 1]
+        yield f"{printable(name)}{known}: {word} {number(tag['measure'], 4)}, from {low} to {high}"
 
 
 def study_lines(level: Report, case: Report | None = None) -> str:

@@ -105,9 +105,14 @@ def work_has_meaning(case: Report) -> bool:
     )
 
 
-def listed(name: str, texts: Iterator[str] | Sequence[str], count: int | None = None) -> Rows:
+def listed(
+    name: str,
+    texts: Iterator[str] | Sequence[str],
+    count: int | None = None,
+    most: int = _MOST_ROWS,
+) -> Rows:
     """The first texts of `count` under one heading. A text may have several lines."""
-    shown = list(islice(texts, _MOST_ROWS))
+    shown = list(islice(texts, most))
     count = len(texts) if isinstance(texts, Sequence) else count or 0
     if count > len(shown):
         shown.append(f"and {count - len(shown)} more in the report (--json)")

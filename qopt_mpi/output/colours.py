@@ -56,13 +56,15 @@ class Scale:
             return cls(low, high, 0.0, width, cut, "log scale")
         median = float(np.median(values))
         spread = np.percentile(np.abs(values - median), 90) / max(high - median, median - low)
-        if options.log is False or options.range or spread > _CONCENTRATED:
+        if options.log is False or options.range or not 1e-14 < spread <= _CONCENTRATED:
             return cls(low, high, cut=cut)
-        if min(median - low, high - median) < 0.12 * (high - low):
-            centre = low if median - low < high - median else high
+        span = high - low
+        if min(median - low, high - median) < 0.12 * span:
+            centre, finest = low if median - low < high - median else high, 1e-4
         else:
-            centre = 0.0 if abs(median) < 0.03 * (high - low) else median
-        width = max(float(np.median(np.abs(values - centre))), 1e-4 * (high - low))
+            # Around a background other than zero, the last digits would only show the mesh.
+            centre, finest = (0.0, 1e-4) if abs(median) < 0.03 * span else (median, 1e-2)
+        width = max(float(np.median(np.abs(values - centre))), finest * span)
         return cls(low, high, centre, width, cut, "stretched scale")
 
     def position(self, values: Any) -> FloatArray:

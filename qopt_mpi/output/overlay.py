@@ -37,21 +37,25 @@ def draw_isolines(axes: Any, picture: Picture, positions: FloatArray, levels: Fl
         axes.contour(*picture.centres(), image, levels, colors="k", linewidths=0.4, alpha=0.6)
 
 
-def hatch_marks(camera: Camera, colours: IntArray) -> None:
-    """Stripe the pixels of a body's faces that are held or loaded."""
+def hatch_marks(camera: Camera, colours: IntArray) -> list[Any]:
+    """Stripe the pixels of a body's faces that are held or loaded; give the legend's handles."""
     from matplotlib.colors import to_rgb
+    from matplotlib.lines import Line2D
 
-    picture = camera.picture
+    picture, handles = camera.picture, []
     rows, columns = np.nonzero(picture.covered)
     sides = sides_of(camera.patches.cells, camera.patches.corners)
     for index, mark in enumerate(m for m in camera.scene.marks if m.corners.shape[1] == 3):
         marked = np.isin(sides, sides_of(mark.cells, mark.corners))[picture.triangles]
         stripes = (rows + (-1) ** index * columns + 5 * index) % 22 < 2
         colours[marked & stripes] = 255 * np.array(to_rgb(mark_colour(mark)))
+        if marked.any():
+            handles.append(Line2D([], [], color=mark_colour(mark), linewidth=1, label=mark.label))
+    return handles
 
 
 def draw_marks(axes: Any, camera: Camera) -> list[Any]:
-    """Draw where loads and supports act, and give one handle for the legend for each kind."""
+    """Draw where loads and supports act, and give the legend's handles."""
     from matplotlib.collections import LineCollection
     from matplotlib.lines import Line2D
 
@@ -78,7 +82,7 @@ def draw_marks(axes: Any, camera: Camera) -> list[Any]:
                 lines = LineCollection(segments, color=colour, rasterized=many, **style | faint)
                 axes.add_collection(lines, False)
             handles.append(Line2D([], [], color=colour, linewidth=width, label=mark.label))
-    return list({(handle.get_label(), handle.get_marker()): handle for handle in handles}.values())
+    return handles
 
 
 def draw_peak(axes: Any, camera: Camera, place: FloatArray, label: str, highest: bool) -> list[Any]:
@@ -102,10 +106,12 @@ def name_regions(axes: Any, picture: Picture, values: IntArray, names: Mapping[i
     inner = ndimage.minimum_filter(image, 3) == ndimage.maximum_filter(image, 3)
     sizes = np.bincount(image.ravel(), minlength=count + 1)[1:]
     chosen = np.argsort(-sizes, kind="stable")[: min(_MOST_NAMES, np.count_nonzero(sizes))]
-    places = ndimage.maximum_position(ndimage.distance_transform_edt(inner), image, chosen + 1)
+    depths = ndimage.distance_transform_edt(inner)
+    places = ndimage.maximum_position(depths, image, chosen + 1)
     x, y = picture.centres()
     for value, (row, column) in zip(np.unique(values)[chosen].tolist(), places, strict=True):
-        if value:
+        # Among many names, those of small regions would cover each other.
+        if value and (count <= 40 or depths[row, column] > 3):
             _write(axes, (x[3 * column - 3], y[3 * row - 3]), names.get(value, str(value)), "none")
 
 

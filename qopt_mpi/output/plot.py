@@ -147,13 +147,17 @@ class _Drawing:
         self.size = width, width * camera.picture.aspect
         self._wide = camera.picture.aspect < 0.45 and ends is not None
         self._tags: IntArray = scene.on_mesh("tag").astype(np.int64)[camera.cells]
-        handles = self._names(chosen) if ends is None else self._field(chosen, ends)
+        self._handles: list[Any] = []
         if options.marks and chosen != "faces":
-            handles = overlay.draw_marks(axes, camera) + handles
-        if handles and keys:
-            self._legend(handles)
+            self._handles += overlay.draw_marks(axes, camera)
+        if ends is None:
+            self._names(chosen)
+        else:
+            self._field(chosen, ends)
+        if self._handles and keys:
+            self._legend()
 
-    def _names(self, chosen: str) -> list[Any]:
+    def _names(self, chosen: str) -> None:
         scene, camera, values, names = self._scene, self.camera, self._tags, self._scene.tag_names
         picture = camera.picture
         if chosen == "faces" and picture.solid:
@@ -174,9 +178,8 @@ class _Drawing:
             overlay.name_regions(self._axes, picture, values, names)
         if chosen == "faces" and not picture.solid:
             overlay.draw_face_tags(self._axes, camera)
-        return []
 
-    def _field(self, chosen: str, ends: Report) -> list[Any]:
+    def _field(self, chosen: str, ends: Report) -> None:
         scene, camera, options = self._scene, self.camera, self._options
         values = scene.scalar(chosen, camera.cells, camera.points)
         scale = Scale.of(values, *self._reach(chosen, ends, values), options)
@@ -193,7 +196,7 @@ class _Drawing:
                 self._axes, camera.picture, *map(scale.position, (values, levels))
             )
         if not self._keys:
-            return []
+            return
         digits, noise = Digits(scene.report, scene.case), resolution(scale.high - scale.low, 4)
 
         def exact(value: float) -> str:
@@ -208,15 +211,14 @@ class _Drawing:
         label = graphs.label_of(chosen, scene.case, scene.is_magnitude(chosen))
         scale.draw_bar(self._bar_axes(), self._wide, label, exact, levels)
         if scale.words == "constant" or not options.marks:
-            return []
+            return
         # An extreme is worth pointing at if it stands out.
-        median, span, handles = np.nanmedian(values), ends["max"] - ends["min"], []
+        median, span = np.nanmedian(values), ends["max"] - ends["min"]
         for end in ("max", "min"):
             if abs(ends[end] - median) > 0.35 * span or (end == "max" and chosen != "smoothed"):
                 text = f"{end} {exact(ends[end])} at {digits.place(ends[f'at_{end}'])}"
                 place = np.array(ends[f"at_{end}"])
-                handles += overlay.draw_peak(self._axes, camera, place, text, end == "max")
-        return handles
+                self._handles += overlay.draw_peak(self._axes, camera, place, text, end == "max")
 
     def _reach(self, chosen: str, ends: Report, values: FloatArray) -> tuple[float, float]:
         """The least and the largest value in what is shown. Pixels alone would miss a peak."""
@@ -238,7 +240,7 @@ class _Drawing:
     def _paint(self, colours: Any, regions: list[Any], hatched: bool) -> None:
         camera, options = self.camera, self._options
         if hatched and options.marks and camera.picture.solid:
-            overlay.hatch_marks(camera, colours)
+            self._handles += overlay.hatch_marks(camera, colours)
         paint(self._axes, camera.picture, colours, camera.cells if options.mesh else None, regions)
 
     def _bar_axes(self) -> Any:
@@ -249,7 +251,8 @@ class _Drawing:
         share = max(1, 2 / height)
         return self._axes.inset_axes([1 + 0.2 / width, (1 - share) / 2, 0.2 / width, share])
 
-    def _legend(self, handles: list[Any]) -> None:
+    def _legend(self) -> None:
+        handles = list({(h.get_label(), h.get_marker()): h for h in self._handles}.values())
         width, height = self.size
         below = 1.2 if self._wide else 0.5 if self._axes.axison else 0.1
         self._axes.legend(

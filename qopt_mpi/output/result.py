@@ -189,7 +189,8 @@ def _header(path: Path, step: int | str | None) -> tuple[Any, ...]:
         dim, count = stored_size(path)
         steps = step_names(group)
         index, bases = step_index(steps, step), {}
-        for name, field in group[f"{folder(index)}fields"].items():
+        for name in group[f"{folder(index)}fields"]:
+            field = group[f"{folder(index)}fields/{name}"]
             degree, split = int(field.attrs["degree"]), bool(field.attrs["split"])
             size = comb(degree + dim, dim) * (dim + 1 if split else 1)
             archive.dataset(field, "coefficients", "f", (count, None, size))

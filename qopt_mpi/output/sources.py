@@ -57,7 +57,8 @@ class StoredScenes:
             sums |= archive.get_json(group, name) if name in group else {}
         fields = {}
         for kind, points in (("CellData", 1), ("PointData", size)):
-            for name, dataset in grid[kind].items():
+            for name in grid[kind]:
+                dataset = grid[kind][name]
                 start = index * count * points if len(dataset) > count * points else 0
                 if (expected := sums.get(dataset.name[1:])) is not None:
                     _verify(dataset, start, count * points, expected)
@@ -154,7 +155,8 @@ def _face_names(
 
 
 def _verify_all(group: Any) -> None:
-    for item in group.values():
+    # Unlike `values`, indexing raises an error for an item that is damaged.
+    for item in (group[name] for name in group):
         if hasattr(item, "shape"):
             _verify(item, 0, len(item), int(item.attrs["checksum"]))
         else:

@@ -4,10 +4,12 @@ import csv
 
 import numpy as np
 import pytest
-from support.cases import COMM, poisson
+from support.cases import COMM, ROOT, poisson
 
 import qopt_mpi
-from qopt_mpi.cli.summary import solve_summary, study_ending, study_lines
+from qopt_mpi.case import MeshSpec
+from qopt_mpi.cli.summary import mesh_summary, solve_summary, study_ending, study_lines
+from qopt_mpi.driver.inspect import inspect_mesh
 from qopt_mpi.output.answers import answer_rows
 from qopt_mpi.output.digits import Digits, number
 from qopt_mpi.output.table import as_text, write_csv
@@ -186,3 +188,9 @@ def test_a_sweep_is_a_table_with_an_envelope():
     assert rows["sweep"][0].startswith("case  t   u at (0.25, 0.5)  outflow xmin  outflow xmax")
     assert rows["sweep"][2].split() == ["2", "-8", "-2", "-8", "8", "-8"]
     assert {"u: -8 to 4", "u at (0.25, 0.5): -2 to 1"} <= set(rows["envelope"])
+
+
+def test_mesh_tells_the_face_tags_apart():
+    spec = MeshSpec(ROOT / "meshes/bracket.msh")
+    lines = [line[15:] for line in mesh_summary(inspect_mesh(COMM, spec, None), None).splitlines()]
+    assert "wall (1): area 2400, from (0, 0, 0) to (0, 40, 60)" in lines
