@@ -16,6 +16,7 @@ from qopt_mpi.output.findings import given_place
 from qopt_mpi.output.names import (
     components,
     field_label,
+    printable,
     probe_fields,
     quantity,
     settings_label,
@@ -34,7 +35,7 @@ def solve_summary(report: Report, written: object, case: Report | None = None) -
     rows = answer_rows(report, case)
     seconds, memory = report["seconds"]["total"], report["peak_memory_mb"]["sum"]
     rows.append(("time", f"{seconds:.2f} s, {memory:.0f} MB"))
-    files = filter(None, (written, case.get("output", {}).get("csv")))
+    files = filter(None, (written, "modes" not in report and case.get("output", {}).get("csv")))
     return aligned(rows + listed("wrote", [*map(str, files)]), report["notes"])
 
 
