@@ -31,16 +31,9 @@ void incidence(int64_t places, const int32_t *nodes, int64_t size, int32_t *firs
 static inline void cell_row(int64_t cells, int64_t cell, int i, const double *gradients, double mu,
                             double lame, double (*restrict row)[C][C]) {
 #if C == 1
-    /* EDGE_TENSOR has, for each pair of vertices, the factor of grad(lambda_k).grad(lambda_l). */
-    double sums[N] = {0};
-    int edge = 0;
-    EACH(k, SIDES) EACH(l, SIDES) if (l > k) {
-        double dot = 0;
-        EACH(a, DIM) dot += SLOPE(k, a) * SLOPE(l, a);
-        for (int j = 0; j < N; j++) sums[j] += dot * EDGE_TENSOR[i][edge][j];
-        edge++;
-    }
-    for (int j = 0; j < N; j++) row[j][0][0] = mu * sums[j];
+    /* In place of gradients there is a number for each of the TERMS reference matrices. */
+    for (int j = 0; j < N; j++) row[j][0][0] = 0;
+    EACH(t, TERMS) for (int j = 0; j < N; j++) row[j][0][0] += gradients[t * cells + cell] * TENSOR[i][t][j];
 #else
     EACH(j, N) {
         double dot = 0;
@@ -73,8 +66,8 @@ int64_t stiffness(int64_t cells, const int32_t *nodes, int64_t size, int64_t cou
         for (int32_t p = firsts[r]; p < firsts[r + 1]; p++) {
             const int64_t cell = places[p] / N;
             const int i = places[p] % N;
-            const double volume = volumes[cell];
-            cell_row(cells, cell, i, gradients, volume * mu[cell], lame ? volume * lame[cell] : 0, row);
+            if (C == 1) cell_row(cells, cell, i, gradients, 0, 0, row);
+            else cell_row(cells, cell, i, gradients, volumes[cell] * mu[cell], volumes[cell] * lame[cell], row);
             if (anchors && anchors[cell] >= 0)
                 for (int j = 0; j < N; j++)
                     EACH(a, C) EACH(b, C) row[j][a][b] += springs[anchors[cell]][a][i][b][j];

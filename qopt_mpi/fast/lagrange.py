@@ -1,10 +1,8 @@
-"""The compiled assembly of ∫ κ∇s·∇σ on Lagrange elements, and of linear elasticity on P_1.
+"""The compiled assembly of Poisson's terms on Lagrange elements, and of linear elasticity on P_1.
 
 All cells at an owned node are local, so no entry is sent.
 """
 
-from functools import cache
-from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +10,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from qopt_mpi.arrays import BoolArray, FloatArray
-from qopt_mpi.fast.select import split
+from qopt_mpi.fast.poisson_numbers import CellNumbers, reference_matrices
+from qopt_mpi.fast.select import Split, split
 from qopt_mpi.fem.assembly import assemble
 from qopt_mpi.fem.form import Form
 from qopt_mpi.fem.laws import Fourier, Hooke
@@ -20,7 +19,6 @@ from qopt_mpi.fem.space import MappedSpace
 from qopt_mpi.jit.compiler import compiled
 from qopt_mpi.linalg.csr import Blocks
 from qopt_mpi.parallel import global_max
-from qopt_mpi.reference import Basis
 
 
 def stiffness_matrix(form: Form, space: MappedSpace, held: BoolArray | None = None) -> PETSc.Mat:
@@ -33,9 +31,13 @@ def stiffness_matrix(form: Form, space: MappedSpace, held: BoolArray | None = No
     mesh, c, m = form.mesh, space.components, space.basis.size
     general = mesh.n_local * (c * m) ** 2 >= 2**31 or space.global_size >= 2**31
     general = global_max(mesh.comm, int(general or form.jumps.penalty.any()))
-    parts = split(form, Fourier) if c == 1 else split(form, Hooke) if m == mesh.dim + 1 else None
     constants: dict[str, Any] = {"DIM": mesh.dim, "C": c, "N": m}
-    constants["EDGE_TENSOR"] = _edge_tensor(space.basis)
+    parts: Split[Any] | None = split(form, Hooke) if m == mesh.dim + 1 else None
+    if c == 1:
+        # With linear functions only the mean of a conductivity counts.
+        parts = split(form, Fourier, matrices=True, varying=space.basis.degree == 1)
+        tensor = reference_matrices(space.basis).swapaxes(0, 1)
+        constants |= {"TENSOR": tensor, "TERMS": tensor.shape[1]}
     source, size = Path(__file__).with_suffix(".c"), mesh.n_global * c * m
     library = None if general or parts is None else compiled(mesh.comm, size, source, **constants)
     if library is None or parts is None:
@@ -54,24 +56,19 @@ def stiffness_matrix(form: Form, space: MappedSpace, held: BoolArray | None = No
     far = np.count_nonzero((nodes >= owned) & (nodes < count))
     blocks = Blocks(space, space, int(firsts[-1]) * m * c * c, far * m * c * c)
     pattern = (mesh.n_local, nodes, owned, count, firsts, places, longest)
-    mu, lame = parts.law.scale, parts.law.lame.by_cell if isinstance(parts.law, Hooke) else None
-    geometry = map(np.ascontiguousarray, (mesh.gradients.transpose(1, 2, 0), mesh.volumes, mu))
-    given = (remote[::c].astype(np.int64), flags, *geometry, lame, *parts.local_blocks(space))
+    geometry: list[FloatArray | None]
+    if c == 1:
+        numbers = CellNumbers(parts, varying_reaction=False)
+        parts, geometry = numbers.parts, [numbers.averaged(), None, None, None]
+    else:
+        arrays = mesh.gradients.transpose(1, 2, 0), mesh.volumes, parts.law.scale
+        geometry = [*map(np.ascontiguousarray, (*arrays, parts.law.lame.by_cell))]
+    given = (remote[::c].astype(np.int64), flags, *geometry, *parts.local_blocks(space))
     if not library.stiffness(*pattern, *given, *blocks.arrays):
         raise MemoryError
     matrix = blocks.matrix()
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     return matrix
-
-
-@cache
-def _edge_tensor(basis: Basis) -> FloatArray:
-    """Mean ∇φ_i·∇φ_j is Σ_{k<l} ∇λ_k·∇λ_l times this; the axes are (i, edge, j)."""
-    points, weights = basis.rule(2 * basis.degree - 2)
-    slopes = np.insert(basis.tabulate(points, 1), 0, 0, axis=0)
-    along = [slopes[k] - slopes[l] for k, l in combinations(range(basis.dim + 1), 2)]  # noqa: E741
-    tensor = -np.einsum("eqi,q,eqj->iej", along, weights, along)
-    return np.where(np.abs(tensor) < 1e-14, 0.0, tensor)
 
 
 def _uncoupled(matrix: PETSc.Mat, space: MappedSpace, held: BoolArray | None) -> PETSc.Mat:

@@ -1,88 +1,113 @@
-/* The DG operator without a matrix, for W cells at a time, one in each lane of a vector.
+/* The DG operator without a matrix, and block Gauss-Seidel on it. It follows poisson_cells.c.
  *
- * poisson_dg.py puts the sizes and reference tables in front of this text. Every face is handled
- * as face 0, opposite vertex 0, after ORDER has renumbered the nodes of its two cells.
+ * A face needs two layers of each cell's coefficients: NEAR[f] lists the N_FACE on it, then the
+ * N_FLUX next to them, in an order that both cells agree on.
  */
 
 typedef struct {
-    lanes edge[DIM * (DIM + 1) / 2]; /* kappa |K| grad(lambda_i).grad(lambda_j), i < j */
-    lanes spring;
-    struct {
-        lanes penalty;    /* omega |F| */
-        lanes weight;     /* turns this cell's edge numbers into its share of the mean flux */
-        lanes other[DIM]; /* the neighbour's, already weighted */
-    } side[DIM + 1];
-} geometry;
+    lanes weight;     /* turns this cell's edge numbers into its share of the mean flux */
+    lanes other[DIM]; /* the neighbour's, already weighted */
+    lanes mean[FLUX_MEANS], other_mean[FLUX_MEANS];
+} flux_part;
 
-/* Once the loops are unrolled, the tables' zeros cost nothing. */
-#define ADD(sum, entry, value) if ((entry) != 0) sum += (entry) * (value)
+typedef struct {
+    lanes penalty, mean[JUMP_MEANS]; /* omega |F| */
+    flux_part part[PARTS];
+} side;
 
-static const lanes ZERO = {0};
+typedef float narrow __attribute__((vector_size(4 * W), aligned(4)));
+#if W == 4 && defined(__AVX__) && !defined(__clang__)
+#define WIDEN(v) __builtin_ia32_cvtps2pd256(v) /* GCC 12 would convert it in halves. */
+#else
+#define WIDEN(v) __builtin_convertvector(v, lanes)
+#endif
 
-INLINE void add_cell(const geometry *g, const lanes *u, lanes *out) {
-    lanes metric[DIM][DIM], corners = ZERO;
-    EACH(k, DIM) {
-        metric[k][k] = ZERO;
-        EACH(l, DIM) metric[k][k] -= g->edge[EDGE[k + 1][l]];
-        EACH(l, DIM) if (l != k) metric[k][l] = g->edge[EDGE[k + 1][l < k ? l + 1 : l]];
-    }
-    EACH(m, N_CELL) {
-        lanes slope[DIM];
-        EACH(k, DIM) {
-            slope[k] = ZERO;
-            EACH(i, N) ADD(slope[k], CELL_SLOPE[k][m][i], u[i]);
-        }
-        EACH(k, DIM) {
-            lanes stress = ZERO;
-            EACH(l, DIM) stress += metric[k][l] * slope[l];
-            EACH(i, N) ADD(out[i], CELL_SLOPE[k][m][i], stress);
-        }
-    }
-    EACH(k, DIM + 1) corners += u[VERTEX[k]];
-    EACH(k, DIM + 1) out[VERTEX[k]] += g->spring * corners;
-}
+/* What describes the operator. theta and fluxes are the factors of the two flux terms. */
+#define OPERATOR const int32_t (*order)[W], const cell *records, const int32_t *which, \
+    const double (*blocks)[N][N], const side (*sides)[SIDES], double theta, double fluxes
+/* opposite holds cell * SIDES + face, or -1; cells past the owned ones are in ghosts. */
+#define NEIGHBOURS int64_t owned, const int32_t (*opposite)[SIDES], const double *ghosts
 
-/* theta and fluxes are the factors of the two flux terms. */
-INLINE void add_face(const geometry *g, int f, const lanes *u, const lanes *beyond, double theta,
-                     double fluxes, lanes *out) {
-    lanes own[N], result[N], jump[N_FACE], direction[DIM];
-    EACH(i, N) own[i] = u[ORDER[f][i]], result[i] = ZERO;
-    EACH(k, DIM) direction[k] = g->side[f].weight * g->edge[EDGE[f][k]];
-    EACH(a, N_FACE) jump[a] = own[ON_FACE[a]] - beyond[ON_FACE[a]];
-    EACH(a, N_FACE) {
-        lanes sum = ZERO;
-        EACH(b, N_FACE) ADD(sum, FACE_MASS[a][b], jump[b]);
-        result[ON_FACE[a]] = g->side[f].penalty * sum;
-    }
-    EACH(m, N_FLUX) {
-        lanes flux = ZERO, moment = ZERO;
-        EACH(a, N_FACE) ADD(moment, FLUX_MASS[m][a], jump[a]);
-        moment *= -theta;
-        EACH(k, DIM) {
-            lanes here = ZERO, there = ZERO, weighted = direction[k] * moment;
-            EACH(i, N) {
-                ADD(here, FACE_SLOPE[k][m][i], own[i]);
-                ADD(there, FACE_SLOPE[k][m][i], beyond[i]);
-                ADD(result[i], FACE_SLOPE[k][m][i], weighted);
+enum { N_NEAR = N_FACE + N_FLUX, N_LOWER = N * (N - 1) / 2 };
+
+INLINE void add_face(const cell *c, const side *s, int f, const lanes *u, const lanes *beyond,
+                     double theta, double fluxes, lanes *out) {
+    lanes own[N_NEAR], jump[N_FACE], result[N_FACE];
+    EACH(a, N_NEAR) own[a] = u[NEAR[f][a]];
+    EACH(a, N_FACE) jump[a] = own[a] - beyond[a], result[a] = ZERO;
+    const table mass = {*FACE_MASS, N_FACE, 1, *FACE_MEAN, MEANS(JUMP_MEANS, s->mean)};
+    add_product(N_FACE, N_FACE, mass, jump, result);
+    EACH(a, N_FACE) result[a] *= s->penalty;
+    for (int t = 0; t < PARTS; t++) {
+        const flux_part *p = s->part + t;
+        const table test = {*FLUX_MASS, N_FACE, 1, *FLUX_MEAN, MEANS(FLUX_MEANS, p->mean)};
+        lanes direction[DIM], moments[N_FLUX], here[N_FLUX], there[N_FLUX];
+        UP_TO(3) for (int k = 0; k < DIM; k++) direction[k] = p->weight * c->part[t].edge[EDGE[f][k]];
+        EACH(m, N_FLUX) moments[m] = here[m] = there[m] = ZERO;
+        add_product(N_FLUX, N_FACE, test, jump, moments);
+        EACH(m, N_FLUX) {
+            lanes inner = ZERO;
+            UP_TO(3) for (int k = 0; k < DIM; k++) {
+                const int a = ALONG[m][k];
+                const lanes adjoint = direction[k] * (theta * moments[m]);
+                result[a] -= adjoint, inner += adjoint;
+                here[m] -= direction[k] * (own[a] - own[N_FACE + m]);
+                there[m] += p->other[k] * (beyond[a] - beyond[N_FACE + m]);
             }
-            flux += g->side[f].other[k] * there - direction[k] * here;
+            out[NEAR[f][N_FACE + m]] += inner;
+            if (FLUX_MEANS) here[m] *= fluxes, there[m] *= fluxes;
+            else here[m] = fluxes * (here[m] + there[m]);
         }
-        flux *= fluxes;
-        EACH(a, N_FACE) ADD(result[ON_FACE[a]], FLUX_MASS[m][a], flux);
+        table spread = {*FLUX_MASS, 1, N_FACE, *FLUX_MEAN, test.means};
+        add_product(N_FACE, N_FLUX, spread, here, result);
+        spread.means = p->other_mean;
+        if (FLUX_MEANS) add_product(N_FACE, N_FLUX, spread, there, result);
     }
-    EACH(i, N) out[ORDER[f][i]] += result[i];
+    EACH(a, N_FACE) out[NEAR[f][a]] += result[a];
 }
 
-static void rows(const geometry *g, const lanes *u, lanes beyond[][N], double theta, double fluxes,
+/* The rows of batch k, times its own coefficients and its neighbours'. */
+static void rows(OPERATOR, int64_t k, const lanes *restrict u, lanes beyond[restrict][N_NEAR],
                  lanes *restrict out) {
-    EACH(i, N) out[i] = ZERO;
-    add_cell(g, u, out);
-    for (int f = 0; f <= DIM; f++) add_face(g, f, u, beyond[f], theta, fluxes, out);
+    cell_terms(records + k, order[k], which, blocks, u, out);
+    FACES for (int f = 0; f < SIDES; f++)
+        add_face(records + k, sides[k] + f, f, u, beyond[f], theta, fluxes, out);
 }
 
-INLINE void load(const double *x, int count, lanes *u) {
-    if (count < W) EACH(i, N) u[i] = ZERO;
-    for (int w = 0; w < count; w++) EACH(i, N) ((double *)(u + i))[w] = x[w * N + i];
+#define ROWS(k, u, beyond, out) rows(order, records, which, blocks, sides, theta, fluxes, k, u, beyond, out)
+
+INLINE void load(const int32_t *cells, const double (*x)[N], lanes *u) {
+    EACH(i, N) {
+        lanes v = ZERO;
+        LANE(w) v[w] = x[cells[w]][i];
+        u[i] = v;
+    }
+}
+
+INLINE void store(const int32_t *cells, const lanes *u, double (*x)[N]) {
+    LANE(w) {
+        double *to = x[cells[w]];
+        EACH(i, N) to[i] = u[i][w];
+    }
+}
+
+static void load_beyond(const int32_t *cells, NEIGHBOURS, const double (*x)[N], lanes beyond[restrict][N_NEAR]) {
+    static const double NONE[N];
+    for (int f = 0; f < SIDES; f++) {
+        const double *from[W];
+        const int *near[W];
+        LANE(w) {
+            const int32_t other = opposite[cells[w]][f];
+            const int64_t at = (uint32_t)other / SIDES;
+            from[w] = other < 0 ? NONE : at < owned ? x[at] : ghosts + (at - owned) * N;
+            near[w] = NEAR[(uint32_t)other % SIDES];
+        }
+        EACH(a, N_NEAR) {
+            lanes v = ZERO;
+            LANE(w) v[w] = from[w][near[w][a]];
+            beyond[f][a] = v;
+        }
+    }
 }
 
 /* The arithmetic then hides the wait for memory. */
@@ -90,72 +115,114 @@ INLINE void prefetch(const void *start, int bytes) {
     for (int at = 0; at < bytes; at += 64) __builtin_prefetch((const char *)start + at, 0, 2);
 }
 
-/* Cholesky factors of the diagonal blocks: rows packed, with inverted diagonal entries. */
-void factorise(int64_t cells, const geometry *g, double theta, double fluxes, lanes *factors) {
-    lanes unit[N] = {{0}}, nothing[DIM + 1][N] = {{{0}}}, column[N];
-    for (int64_t first = 0; first < cells; first += W, g++, factors += N * (N + 1) / 2)
-        for (int i = 0; i < N; i++) {
-            unit[i] += 1;
-            rows(g, unit, nothing, theta, fluxes, column);
-            unit[i] = ZERO;
-            lanes *row = factors + i * (i + 1) / 2;
-            for (int j = 0; j <= i; j++) {
-                const lanes *above = factors + j * (j + 1) / 2;
-                lanes sum = column[j];
-                for (int k = 0; k < j; k++) sum -= row[k] * above[k];
-                if (j < i) row[j] = sum * above[j];
-                else for (int w = 0; w < W; w++) row[i][w] = 1 / sqrt(sum[w]);
-            }
+/* y = A x, or b - A x if there is a b, in the batches from `first` to `last`. With an `index`, that
+ * is tested with the continuous functions that `shapes` has as columns, and added to y. */
+void multiply(int64_t first, int64_t last, OPERATOR, NEIGHBOURS, const double (*x)[N],
+              const double (*b)[N], const int32_t (*index)[N], const double *shapes, double *y) {
+    for (int64_t k = first; k < last; k++) {
+        lanes u[N], beyond[SIDES][N_NEAR], out[N];
+        prefetch(sides + k + 2, sizeof *sides);
+        load(order[k], x, u);
+        load_beyond(order[k], owned, opposite, ghosts, x, beyond);
+        ROWS(k, u, beyond, out);
+        if (b) {
+            load(order[k], b, u);
+            EACH(i, N) out[i] = u[i] - out[i];
         }
+        if (index) convert(shapes, 1, out, u), scatter(order[k], index, 1, u, y);
+        else store(order[k], out, (double (*)[N])y);
+    }
 }
 
-/* y = A x or, with D's factors in blocks, y = x + damping D^-1 (b - A x), where no x means zero.
- * opposite holds cell * (DIM + 1) + face, or -1; cells past the owned ones are in ghosts.
- * Only the listed batches of W cells are done. */
-void sweep(int64_t listed, const int64_t *batches, const double *ghosts, int64_t cells,
-           const geometry *geometries, const int32_t *opposite, double theta, double fluxes,
-           const double *x, const lanes *blocks, const double *b, double damping, double *y) {
-    static const double NONE[N];
-    lanes u[N], beyond[DIM + 1][N], out[N], r[N];
-    EACH(i, N) u[i] = out[i] = ZERO;
-    for (int f = 0; f <= DIM; f++) EACH(i, N) beyond[f][i] = ZERO;
-    for (int64_t k = 0; k < listed; k++) {
-        const int64_t first = batches[k] * W;
-        const geometry *g = geometries + batches[k];
-        const lanes *factors = blocks ? blocks + batches[k] * (N * (N + 1) / 2) : 0;
-        const int count = cells - first < W ? cells - first : W;
-        if (x) {
-            prefetch(g + 1, sizeof *g);
-            load(x + first * N, count, u);
-            for (int w = 0; w < count; w++)
-                for (int f = 0; f <= DIM; f++) {
-                    const int32_t side = opposite[(first + w) * (DIM + 1) + f];
-                    const int64_t cell = (uint32_t)side / (DIM + 1);
-                    const int *order = ORDER[(uint32_t)side % (DIM + 1)];
-                    const double *from =
-                        side < 0 ? NONE : cell < cells ? x + cell * N : ghosts + (cell - cells) * N;
-                    EACH(i, N) ((double *)(beyond[f] + i))[w] = from[order[i]];
-                }
-        }
-        if (factors) {
-            prefetch(factors, N * (N + 1) / 2 * sizeof *factors);
-            load(b + first * N, count, r);
-        }
-        if (x) rows(g, u, beyond, theta, fluxes, out);
-        if (factors) {
-            EACH(i, N) {
-                r[i] -= out[i];
-                EACH(j, i) r[i] -= factors[i * (i + 1) / 2 + j] * r[j];
-                r[i] *= factors[i * (i + 3) / 2];
-            }
-            EACH(back, N) {
-                const int i = N - 1 - back;
-                r[i] *= factors[i * (i + 3) / 2];
-                EACH(j, i) r[j] -= factors[i * (i + 1) / 2 + j] * r[i];
-                r[i] = u[i] + damping * r[i];
-            }
-        }
-        const lanes *result = factors ? r : out;
-        for (int w = 0; w < count; w++) EACH(i, N) y[(first + w) * N + i] = ((double *)(result + i))[w];
+/* x += the continuous function with the unknowns `coarse`. */
+void prolong(int64_t batches, const int32_t (*order)[W], const int32_t (*index)[N],
+             const double *shapes, const double *coarse, double (*x)[N]) {
+    for (int64_t k = 0; k < batches; k++) {
+        lanes u[N], v[N];
+        gather(order[k], index, coarse, v);
+        load(order[k], x, u);
+        add_product(N, N, (table){shapes, N, 1}, v, u);
+        store(order[k], u, x);
     }
+}
+
+/* start - a.b, in four sums, since each waits for its last step. */
+#define LESS_PRODUCTS(start, count, a, b) ({ \
+    lanes sums[4] = {start, ZERO, ZERO, ZERO}; \
+    int l = 0; \
+    UNROLL for (; l + 8 <= (count); l += 4) UP_TO(4) for (int n = 0; n < 4; n++) sums[n] -= a(l + n) * (b)[l + n]; \
+    UNROLL for (; l < (count); l++) sums[0] -= a(l) * (b)[l]; \
+    (count) < 8 ? sums[0] : sums[0] + sums[1] + (sums[2] + sums[3]); })
+
+/* L D L' of the diagonal blocks. L has no units, so single precision holds it; its rows are packed.
+ * `work` has room for one L in double precision. */
+void factorise(int64_t batches, OPERATOR, double damping, lanes *work, narrow *lower, lanes *pivots) {
+    lanes unit[N] = {{0}}, nothing[SIDES][N_NEAR] = {{{0}}}, column[N];
+    for (int64_t k = 0; k < batches; k++, lower += N_LOWER, pivots += N) {
+        for (int i = 0; i < N; i++) {
+            unit[i] += 1;
+            ROWS(k, unit, nothing, column);
+            unit[i] = ZERO;
+#define ABOVE(l) work[j * (j - 1) / 2 + (l)]
+            for (int j = 0; j < i; j++) {
+                column[j] = LESS_PRODUCTS(column[j], j, ABOVE, column);
+                column[i] -= column[j] * (work[i * (i - 1) / 2 + j] = column[j] * pivots[j]);
+            }
+            pivots[i] = 1 / column[i];
+        }
+        for (int i = 0; i < N_LOWER; i++) lower[i] = __builtin_convertvector(work[i], narrow);
+        for (int i = 0; i < N; i++) pivots[i] *= damping;
+    }
+}
+
+/* One sweep, x += D^-1 (b - A x) batch by batch: forwards if step is 1, backwards if it is -1. */
+void sweep(int64_t batches, int64_t step, OPERATOR, NEIGHBOURS, const narrow (*lower)[N_LOWER],
+           const lanes (*pivots)[N], const double (*b)[N], double (*x)[N]) {
+    for (int64_t k = step > 0 ? 0 : batches - 1; 0 <= k && k < batches; k += step) {
+        lanes u[N], beyond[SIDES][N_NEAR], out[N], r[N];
+        prefetch(sides + k + 2 * step, sizeof *sides);
+        prefetch(lower + k + step, sizeof *lower);
+        load(order[k], x, u);
+        load(order[k], b, r);
+        load_beyond(order[k], owned, opposite, ghosts, x, beyond);
+        ROWS(k, u, beyond, out);
+#define LOWER(l) WIDEN(lower[k][i * (i - 1) / 2 + (l)])
+        EACH(i, N) r[i] = LESS_PRODUCTS(r[i] - out[i], i, LOWER, r);
+        EACH(i, N) r[i] *= pivots[k][i];
+        EACH(back, N) {
+            const int i = N - 1 - back;
+            const lanes found = r[i];
+            EACH(j, i) r[j] -= LOWER(j) * found;
+            u[i] += found;
+        }
+        store(order[k], u, x);
+    }
+}
+
+/* The records of the sides. edges is [PARTS][edges][local], flux_means is [local][SIDES][PARTS][...]
+ * and jump_means [local][SIDES][...]. No `average` means no fluxes. */
+void arrange_sides(int64_t batches, const int32_t (*order)[W], int64_t local, const int32_t *opposite,
+                   const double *edges, const double *penalty, const double *average,
+                   const double *flux_means, const double *jump_means, side (*sides)[SIDES]) {
+    for (int64_t k = 0; k < batches; k++)
+        for (int w = 0; w < W; w++)
+            for (int f = 0; f < SIDES; f++) {
+                side *s = sides[k] + f;
+                const int64_t own = (int64_t)order[k][w] * SIDES + f;
+                const int64_t other = opposite[own] < 0 ? own : opposite[own];
+                s->penalty[w] = penalty[own];
+                for (int m = 0; m < JUMP_MEANS; m++) s->mean[m][w] = jump_means[own * JUMP_MEANS + m];
+                for (int t = 0; t < PARTS; t++) {
+                    flux_part *p = s->part + t;
+                    /* n |F| = -dim |K| grad(lambda_F) turns the edges' numbers into the flux's. */
+                    const double weight = average && other != own ? -DIM * average[other] : 0;
+                    const double *numbers = edges + t * (DIM * SIDES / 2) * local + other / SIDES;
+                    p->weight[w] = average ? -DIM * average[own] : 0;
+                    for (int l = 0; l < DIM; l++) p->other[l][w] = weight * numbers[EDGE[other % SIDES][l] * local];
+                    for (int m = 0; m < FLUX_MEANS; m++) {
+                        p->mean[m][w] = flux_means[(own * PARTS + t) * FLUX_MEANS + m];
+                        p->other_mean[m][w] = flux_means[(other * PARTS + t) * FLUX_MEANS + m];
+                    }
+                }
+            }
 }

@@ -1,194 +1,146 @@
-"""The DG operator and its relaxation, applied by a compiled kernel with no matrix stored."""
+"""The DG operator and its relaxation, applied by a compiled kernel with no matrix stored.
 
-from dataclasses import dataclass, replace
+Their vectors hold Bernstein coefficients. All is collective.
+"""
+
+from copy import copy
 from functools import cache
-from itertools import combinations
+from math import comb
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from petsc4py import PETSc
 
-from qopt_mpi.arrays import FloatArray, IntArray, chunks
-from qopt_mpi.fast.select import Split, split
-from qopt_mpi.fem.form import Form
-from qopt_mpi.fem.laws import Fourier
+from qopt_mpi.arrays import FloatArray, IntArray
+from qopt_mpi.fast.poisson_cells import CompiledCells, cell_kernel, places, products
+from qopt_mpi.fast.poisson_numbers import CellNumbers
 from qopt_mpi.fem.space import Space
-from qopt_mpi.fem.terms import Pin
-from qopt_mpi.jit.compiler import LANES, Compiled, compiled
+from qopt_mpi.linalg.ghosted import Ghosted
 from qopt_mpi.parallel import global_min
-from qopt_mpi.reference import Basis, face_vertices, lagrange, on_face, simplex_rule
+from qopt_mpi.reference import Basis, lattice
+from qopt_mpi.reference.bases import from_bernstein, to_bernstein
 
-# Larger blocks compile for too long when their loops are unrolled.
-_MOST_UNROLLED = 21
-
-
-def _edges(dim: int) -> NDArray[np.int64]:
-    """The edge from vertex f to each vertex of face f; shape (dim + 1, dim)."""
-    pairs = list(combinations(range(dim + 1), 2))
-    faces = face_vertices(dim).tolist()
-    return np.array(
-        [[pairs.index((min(f, k), max(f, k))) for k in faces[f]] for f in range(dim + 1)]
-    )
-
-
-def tables(basis: Basis) -> dict[str, NDArray[Any]]:
-    """The kernel's reference tables. Gradients are given in P_{p-1}."""
-    dim, degree = basis.dim, basis.degree
-    trace, flux, gradient = (
-        lagrange(dim - 1, degree),
-        *(lagrange(n, degree - 1) for n in (dim - 1, dim)),
-    )
-    points, weights = simplex_rule(dim - 1, 2 * degree)
-    rows = {tuple(index): row for row, index in enumerate(basis.indices.tolist())}
-    found = {
-        "EDGE": _edges(dim),
-        "VERTEX": basis.vertex_nodes,
-        "ON_FACE": basis.face_nodes[0],
-        "ORDER": np.array(
-            [
-                [rows[(*index[1 : f + 1], index[0], *index[f + 1 :])] for index in rows]
-                for f in range(dim + 1)
-            ]
-        ),
-        "CELL_SLOPE": np.linalg.cholesky(gradient.mass).T @ basis.tabulate(gradient.nodes, 1),
-        "FACE_SLOPE": basis.tabulate(on_face(flux.nodes, 0), 1),
-        "FACE_MASS": trace.mass,
-        "FLUX_MASS": flux.values(points).T * weights @ trace.values(points),
-    }
-    return {name: table * (np.abs(table) > 1e-14) for name, table in found.items()}
+# Up to this size of a block, each face gets code of its own.
+_MOST_UNROLLED = 10
+# Cells on two ranks are relaxed at once, as in Jacobi's method, which needs this damping.
+_NEAR_GHOSTS = 0.8
 
 
 @cache
-def _constants(basis: Basis) -> dict[str, Any]:
-    found: dict[str, Any] = tables(basis)
-    found["N_FLUX"], found["N_FACE"] = found["FLUX_MASS"].shape
-    found["UNROLL"] = '_Pragma("GCC unroll 32")' * (basis.size <= _MOST_UNROLLED)
-    sizes = {"DIM": basis.dim, "N": basis.size}
-    return found | sizes | {"N_CELL": found["CELL_SLOPE"].shape[1]}
+def _tables(basis: Basis, varies: bool, weighted: bool) -> dict[str, Any]:
+    dim, p = basis.dim, basis.degree
+    on_face, lower = lattice(dim - 1, p), lattice(dim - 1, p - 1)
+    layers = np.concatenate([on_face, lower])
+    near = [np.insert(layers, f, p - layers.sum(axis=1), axis=1) for f in range(dim + 1)]
+    return {
+        "N_FACE": len(on_face),
+        "N_FLUX": len(lower),
+        "FLUX_MEANS": varies * comb(2 * p + dim - 2, dim - 1),
+        "JUMP_MEANS": weighted * comb(2 * p + dim - 1, dim - 1),
+        "FACES": '_Pragma("GCC unroll 4")' * (basis.size <= _MOST_UNROLLED),
+        "NEAR": places(np.array(near), p),
+        "ALONG": places(lower[:, None] + np.eye(dim, dtype=int), p),
+        **products("FACE", dim - 1, p, p, 1, weighted),
+        **products("FLUX", dim - 1, p - 1, p, p, varies),
+    }
 
 
-def _geometry(parts: Split[Fourier]) -> FloatArray:
-    """The kernel's `geometry` records, shape (batches, numbers, lanes)."""
-    mesh, dim, jumps = parts.form.mesh, parts.form.mesh.dim, parts.jumps
-    gradients, scale = mesh.gradients.transpose(1, 2, 0), parts.law.scale * mesh.volumes
-    pairs = list(combinations(range(dim + 1), 2))
-    edges = np.array([np.einsum("dn,dn,n->n", gradients[i], gradients[j], scale) for i, j in pairs])
-    # n |F| = -dim |K| ∇λ_F turns the edges' numbers into those of the flux.
-    weights = np.zeros(mesh.opposite.shape) if jumps.average is None else -dim * jumps.average
-    starts = _edges(dim).T * mesh.n_local
-    pins = np.zeros(mesh.n_owned)
-    for pin in parts.form.of_kind(Pin):
-        pins[pin.cells] += pin.motions[:, 0, 0, 0] ** 2
-
-    width = len(pairs) + 1 + (dim + 1) * (dim + 2)
-    records = np.empty((-(-mesh.n_owned // LANES), width, LANES))
-    for batches in chunks(len(records), width * LANES):
-        part = slice(batches.start * LANES, min(batches.stop * LANES, mesh.n_owned))
-        rows = [*edges[:, part], pins[part]]
-        for face in range(dim + 1):
-            opposite = mesh.opposite[part, face]
-            places = starts.take(opposite % (dim + 1), axis=1) + mesh.neighbours[part, face]
-            rows += [jumps.penalty[part, face, 0] * mesh.areas[part, face], weights[part, face]]
-            rows += list(edges.take(places) * weights.take(opposite))
-        padded = np.zeros((width, (batches.stop - batches.start) * LANES))
-        for row, values in zip(padded, rows, strict=True):
-            row[: len(values)] = values
-        records[batches] = padded.reshape(width, -1, LANES).swapaxes(0, 1)
-    return records
-
-
-@dataclass(frozen=True)
 class Operator:
-    """The context of a PETSc shell matrix. All methods are collective.
+    """A Poisson form on the broken polynomials.
 
     Attributes:
-        factors: θ, and 1 or 0 for the consistency term.
-        inner, outer: The batches of cells that need no ghosts, and the others.
+        shapes: Its basis, in the space's.
     """
 
-    library: Compiled
-    space: Space
-    geometry: FloatArray
-    factors: tuple[float, float]
-    inner: IntArray
-    outer: IntArray
+    def __init__(self, cells: CompiledCells, numbers: CellNumbers, space: Space) -> None:
+        mesh, jumps = numbers.mesh, numbers.parts.jumps
+        self.cells, self.library, self.mesh = cells, cells.library, mesh
+        self.comm, self.size, self.room = mesh.comm, space.size, space.size
+        self.shapes = from_bernstein(space.basis)
+        flux_means, jump_means = numbers.on_sides()
+        width = len(numbers.edges) * (1 + mesh.dim + 2 * flux_means.shape[3])
+        width += 1 + jump_means.shape[3]
+        count, lanes = cells.order.shape
+        self._sides = np.empty((count, mesh.dim + 1, width, lanes))
+        average = None if jumps.average is None else np.ascontiguousarray(jumps.average)
+        penalty = np.ascontiguousarray(jumps.penalty[..., 0] * mesh.areas)
+        given = (mesh.opposite, numbers.edges, penalty, average, flux_means, jump_means)
+        self.library.arrange_sides(count, cells.order, mesh.n_local, *given, self._sides)
+        self._factors = (jumps.symmetry, 1.0)
 
     @classmethod
-    def compile(cls, form: Form, space: Space) -> "Operator | None":
-        """The operator of a Poisson form, if it is large and there is a C compiler."""
-        comm, source = form.mesh.comm, Path(__file__).with_suffix(".c")
-        parts = split(form, Fourier)
-        if parts is None or not all(isinstance(term, Pin) for term in parts.rest):
+    def compile(cls, numbers: CellNumbers, space: Space) -> "Operator | None":
+        """The operator, if it is large and there is a C compiler."""
+        mesh, source = numbers.mesh, Path(__file__).with_suffix(".c")
+        if not global_min(mesh.comm, int(mesh.opposite.dtype == np.int32)):
             return None
-        if not global_min(comm, int(form.mesh.opposite.dtype == np.int32)):
-            return None
-        library = compiled(comm, space.global_size, source, W=LANES, **_constants(form.basis))
-        if library is None:
-            return None
-        mesh, geometry = form.mesh, _geometry(parts)
-        outer = np.zeros(len(geometry), bool)
-        sides = np.flatnonzero(mesh.neighbours[mesh.owned] >= mesh.n_owned)
-        outer[sides // ((mesh.dim + 1) * LANES)] = True
-        batches = np.flatnonzero(~outer), np.flatnonzero(outer)
-        return cls(library, space, geometry, (parts.jumps.symmetry, 1.0), *batches)
+        tables = _tables(space.basis, numbers.means.shape[1] > 0, mesh.axisymmetric)
+        library = cell_kernel(numbers, space.global_size, source, **tables)
+        return None if library is None else cls(CompiledCells(library, numbers), numbers, space)
+
+    @property
+    def arguments(self) -> tuple[Any, ...]:
+        """What the kernel calls OPERATOR."""
+        return (*self.cells.arguments, self._sides, *self._factors)
 
     def norm(self) -> "Operator":
         """The operator without flux terms."""
-        return replace(self, factors=(0.0, 0.0))
+        found = copy(self)
+        found._factors = (0.0, 0.0)
+        return found
 
-    def shell(self) -> PETSc.Mat:
-        """A matrix that can only multiply."""
-        sizes = (self.space.size, self.space.global_size)
-        matrix = PETSc.Mat().createPython((sizes, sizes), self, comm=self.space.mesh.comm)
-        return matrix.setUp()
-
-    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        """y = A x."""
-        self.sweep(x.array_r, y.array)
-
-    def factorise(self) -> FloatArray:
-        """The Cholesky factors of the diagonal blocks."""
-        size = self.space.basis.size
-        blocks = np.empty((len(self.geometry), size * (size + 1) // 2, LANES))
-        self.library.factorise(self.space.mesh.n_owned, self.geometry, *self.factors, blocks)
-        return blocks
-
-    def sweep(
+    def multiply(
         self,
-        x: FloatArray | None,
+        x: FloatArray,
         y: FloatArray,
-        blocks: FloatArray | None = None,
         b: FloatArray | None = None,
-        damping: float = 0.0,
+        tests: tuple[IntArray, FloatArray] | tuple[None, None] = (None, None),
     ) -> None:
-        """y = A x or, given D's factors, y = x + damping D⁻¹ (b - A x), where None is zero."""
-        mesh = self.space.mesh
-        given = (mesh.n_owned, self.geometry, mesh.opposite, *self.factors, x, blocks, b, damping)
+        """y = A x, or b - A x. With the places and shapes of `tests`, add their values to y."""
+        mesh, cells = self.mesh, self.cells
 
-        def run(batches: IntArray, ghosts: FloatArray | None = None) -> None:
-            self.library.sweep(len(batches), batches, ghosts, *given, y)
+        def run(first: int, last: int, ghosts: FloatArray | None = None) -> None:
+            if first < last:
+                given = (mesh.n_owned, mesh.opposite, ghosts, x, b, *tests, y)
+                self.library.multiply(first, last, *self.arguments, *given)
 
-        if x is None:
-            run(np.arange(len(self.geometry)))
-        else:
-            rows = x.reshape(-1, self.space.basis.size)
-            run(self.outer, mesh.halo.fetch(rows, meanwhile=lambda: run(self.inner)))
+        rows = x.reshape(-1, len(self.shapes))
+        run(cells.inner, len(cells.order), mesh.halo.fetch(rows, lambda: run(0, cells.inner)))
 
 
-class BlockChebyshev:
-    """The context of a relaxation: two steps of Chebyshev's iteration with block Jacobi."""
+class GaussSeidel:
+    """A sweep over the cells. Those of other ranks keep their values meanwhile."""
 
-    def __init__(self, operator: Operator, lower: float, upper: float) -> None:
-        self.operator, self.blocks = operator, operator.factorise()
-        self.roots = [(upper + lower + sign * (upper - lower) / 2**0.5) / 2 for sign in (1, -1)]
-        self.halfway = np.empty(operator.space.size)
+    def __init__(self, operator: Operator, damping: float) -> None:
+        self.operator, size = operator, len(operator.shapes)
+        count, lanes = operator.cells.order.shape
+        work = np.empty((size * (size - 1) // 2, lanes))
+        self.factors = np.empty((count, *work.shape), np.float32), np.empty((count, size, lanes))
+        operator.library.factorise(count, *operator.arguments, damping, work, *self.factors)
+        self.factors[1][operator.cells.inner :] *= _NEAR_GHOSTS
 
-    def solve(self, ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> None:
-        """Improve x, or start from zero if the KSP says so. Collective."""
-        load, result = b.array_r, x.array
-        start = result if ksp.getInitialGuessNonzero() else None
-        self.operator.sweep(start, self.halfway, self.blocks, load, 1 / self.roots[0])
-        self.operator.sweep(self.halfway, result, self.blocks, load, 1 / self.roots[1])
-        ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ITS)
+    def improve(self, b: FloatArray, x: FloatArray, back: bool, zero: bool) -> None:
+        operator, mesh = self.operator, self.operator.mesh
+        rows = x.reshape(-1, len(operator.shapes))
+        ghosts = mesh.n_local - mesh.n_owned
+        beyond = np.zeros((ghosts, rows.shape[1])) if zero else mesh.halo.fetch(rows)
+        given = (*operator.arguments, mesh.n_owned, mesh.opposite, beyond, *self.factors, b, x)
+        operator.library.sweep(len(operator.cells.order), -1 if back else 1, *given)
+
+
+class Inclusion:
+    """The transfer between the operator and continuous functions of its degree."""
+
+    def __init__(self, operator: Operator, coarse: Ghosted, shapes: FloatArray) -> None:
+        self.operator, self.coarse = operator, coarse
+        self.tests = coarse.index, to_bernstein(operator.cells.basis) @ shapes
+
+    def restrict(self, b: FloatArray, x: FloatArray, coarse: FloatArray) -> None:
+        coarse.fill(0)
+        self.operator.multiply(x, coarse, b, self.tests)
+        self.coarse.accumulate(coarse)
+
+    def prolong(self, coarse: FloatArray, x: FloatArray) -> None:
+        order = self.operator.cells.order
+        self.coarse.update(coarse)
+        self.operator.library.prolong(len(order), order, *self.tests, coarse, x)

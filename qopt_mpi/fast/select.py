@@ -61,17 +61,20 @@ class Split(Generic[Known]):
 
 
 def split(
-    form: Form, law: type[Known], order: int = 1, matrices: bool = False
+    form: Form, law: type[Known], order: int = 1, matrices: bool = False, varying: bool = False
 ) -> Split[Known] | None:
     """The form for a fast path that knows this law, if it is for that path. The same on all ranks.
 
     Args:
         matrices: Whether the path takes a coefficient that is a matrix.
+        varying: Whether it takes one that varies within cells, and the weight 2πr.
     """
     stiffness, jumps, given = form.stiffness, form.jumps, form.law
     rest = [term for term in form.terms if term is not stiffness and term is not jumps]
     known = (type(stiffness), type(jumps), type(given)) == (Stiffness, InteriorPenalty, law)
-    if not known or stiffness.order != order or given.varies or form.mesh.axisymmetric:
+    if not known or stiffness.order != order:
+        return None
+    if not varying and (given.varies or form.mesh.axisymmetric):
         return None
     if not matrices and not given.leading.is_scalar:
         return None

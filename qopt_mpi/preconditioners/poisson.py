@@ -1,30 +1,55 @@
-"""From broken P_p to continuous P_p, by halving the degree to P_1, then algebraically."""
+"""From broken P_p to continuous P_p, to P_1, then algebraically."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from math import comb
 
 import numpy as np
 from petsc4py import PETSc
 
+from qopt_mpi.arrays import FloatArray, zeros
+from qopt_mpi.fast import poisson_dg
 from qopt_mpi.fast.lagrange import stiffness_matrix
-from qopt_mpi.fast.poisson_dg import BlockChebyshev, Operator
+from qopt_mpi.fast.poisson_cells import CompiledCells, cell_kernel
+from qopt_mpi.fast.poisson_numbers import CellNumbers
+from qopt_mpi.fast.select import split
 from qopt_mpi.fem.assembly import assemble
 from qopt_mpi.fem.form import Form
+from qopt_mpi.fem.laws import Fourier
+from qopt_mpi.fem.partial import face_matrix
 from qopt_mpi.fem.prolongation import prolongation
-from qopt_mpi.fem.space import MappedSpace, Space
+from qopt_mpi.fem.space import MappedSpace
+from qopt_mpi.linalg.ghosted import Ghosted
 from qopt_mpi.linalg.scope import PetscScope
-from qopt_mpi.linalg.system import Hierarchy, Level
+from qopt_mpi.linalg.system import Hierarchy, Level, System
 from qopt_mpi.mesh.nodes import shared_nodes
 from qopt_mpi.preconditioners.base import Cost, Preconditioner
+from qopt_mpi.preconditioners.continuous import Cells, ContinuousOperator, StoredCells
+from qopt_mpi.preconditioners.stretched import Stretching
 from qopt_mpi.problems.poisson import Poisson
+from qopt_mpi.reference.bases import inverted, low_energy, to_bernstein
+from qopt_mpi.solvers import krylov
+from qopt_mpi.solvers.cycle import (
+    Chebyshev,
+    Correction,
+    Cycle,
+    Interpolation,
+    Operator,
+    Relaxation,
+    Shell,
+    Solve,
+    Stored,
+    Transfer,
+    Views,
+    largest_eigenvalue,
+)
 from qopt_mpi.solvers.options import levels_need_entries
 from qopt_mpi.solvers.presets import algebraic_multigrid, chebyshev
 
 # Good conductors that touch in a point or an edge are all but independent, which no continuous
 # function can show. So the coarse spaces stay broken where the conductivity jumps this much.
 _CONTRAST = 20.0
-# The relaxation damps the spectrum above this share of its top.
-_FRACTION = 0.15
 
 
 class PoissonPreconditioner(Preconditioner[Poisson]):
@@ -35,59 +60,240 @@ class PoissonPreconditioner(Preconditioner[Poisson]):
         size = comb(degree + dim, dim)
         return Cost(size, (dim + 2) * size**2, 600 + size * (250 + 12 * size))
 
+    def system(self, form: Form) -> System:
+        system, space = super().system(form), self.problem.space
+        if not isinstance(space, MappedSpace):
+            return system
+        return replace(system, matrix=lambda scope: scope.keep(stiffness_matrix(form, space)))
+
     def hierarchy(self, form: Form, scope: PetscScope) -> Hierarchy:
-        return _hierarchy(self.problem, form, scope)
+        levels, space = _Levels(self.problem, form, scope), self.problem.space
+        if levels_need_entries() or (isinstance(space, MappedSpace) and space.basis.degree == 1):
+            return levels.assembled()
+        multiply, cycle = (
+            levels.continuous(space) if isinstance(space, MappedSpace) else levels.broken()
+        )
+        operator = scope.keep(Shell(multiply).matrix(space.size, space.comm))
+        return Hierarchy(operator, [Level(operator, {"ksp_type": "preonly"}, None, Shell(cycle))])
 
 
-def _hierarchy(problem: Poisson, form: Form, scope: PetscScope) -> Hierarchy:
-    mesh, space, nodes, conductivity = form.mesh, problem.space, problem.nodes, problem.scale
-    broken = np.zeros(mesh.opposite.shape, bool)
-    if isinstance(space, MappedSpace):
-        levels = [_continuous_level(form.only_on(broken), space, scope)]
-        operator, degree = levels[0].matrix, nodes.basis.degree // 2
-    else:
-        finest, operator = _broken_level(form, space, problem.safe_penalty is None, scope)
-        levels, degree = [finest], nodes.basis.degree
-        ratio = conductivity[:, None] / mesh.across(conductivity)
-        broken = np.maximum(ratio, 1 / ratio) > _CONTRAST
-    coarse_form = (form if form.is_symmetric else form.norm()).only_on(broken)
-    while degree:
-        if degree == 1 < nodes.basis.degree and (len(levels) > 1 or not broken.any()):
-            nodes = nodes.vertices()
-        elif degree < nodes.basis.degree or broken.any():
-            nodes = shared_nodes(mesh, degree, ~broken)
-        coarse = MappedSpace.continuous(mesh, nodes, problem.essential)
+class _Levels:
+    """Builds the levels for one form. NIP is preconditioned by its symmetric part, the norm."""
+
+    def __init__(self, problem: Poisson, form: Form, scope: PetscScope) -> None:
+        self.problem, self.form, self.scope, self.mesh = problem, form, scope, form.mesh
+        self.symmetric = form if form.is_symmetric else form.norm()
+        # A sum of semidefinite terms of two cells each is at most twice its block diagonal. Any
+        # definite matrix is at most that times the number of colours that the cells need.
+        stable = problem.safe_penalty is None or self.symmetric.jumps.average is None
+        self.bound = 2.0 if stable else form.mesh.dim + 2.0
+
+        mesh, scale, self.nodes = self.mesh, problem.scale, problem.nodes
+        jumps = np.zeros(mesh.opposite.shape, bool)
+        contrast = scale.max(initial=0.0) > _CONTRAST * scale.min(initial=np.inf)
+        if contrast and not isinstance(problem.space, MappedSpace):
+            jumps = (ratio := scale[:, None] / mesh.across(scale)) > _CONTRAST
+            jumps |= ratio < 1 / _CONTRAST
+            self.nodes = shared_nodes(mesh, form.basis.degree, ~jumps)
+        self.coarse_form = self.symmetric.only_on(jumps)
+
+    def assembled(self) -> Hierarchy:
+        """Matrices in the Lagrange basis for PETSc's own multigrid, and so for all its options."""
+        space, keep, levels, operator = self.problem.space, self.scope.keep, [], None
+        if not isinstance(space, MappedSpace):
+            operator, matrix = self._matrices()
+            levels = [Level(matrix, {**chebyshev(2, self.bound, 0.15), "pc_type": "pbjacobi"})]
+        for degree in dict.fromkeys([space.basis.degree, 1]):
+            coarse = self._space(degree) if levels else space
+            assert isinstance(coarse, MappedSpace)
+            if not coarse.global_size:
+                break
+            if levels:
+                levels[-1] = replace(levels[-1], prolongation=keep(prolongation(coarse, space)))
+            matrix, space = self._matrix(coarse), coarse
+            relaxation = {**chebyshev(degree), "pc_type": "jacobi"}
+            levels.append(Level(matrix, relaxation if degree > 1 else algebraic_multigrid(matrix)))
+        return Hierarchy(operator or levels[0].matrix, levels)
+
+    def broken(self) -> tuple[Solve, Solve]:
+        """The product and the cycle on the broken polynomials."""
+        space, numbers = self.problem.space, self._numbers()
+        operator = None if numbers is None else poisson_dg.Operator.compile(numbers, space)
+        del numbers
+        if operator is None:
+            return self._stored()
+        symmetric = operator if self.form.is_symmetric else operator.norm()
+        sweeps, change = (
+            poisson_dg.GaussSeidel(symmetric, 2 / self.bound),
+            to_bernstein(space.basis),
+        )
+
+        def transfer(_: MappedSpace, ghosted: Ghosted, shapes: FloatArray) -> Transfer:
+            return poisson_dg.Inclusion(symmetric, ghosted, shapes)
+
+        cycle = Cycle(
+            [sweeps, *self._chains(symmetric, change)],
+            self._correction(transfer, lambda: operator.cells),
+        )
+        if space.basis.degree == 1:
+            return operator.multiply, cycle
+        work = zeros((2, space.size))
+        return _changed(operator.multiply, change, work), _changed(cycle, operator.shapes.T, work)
+
+    def _stored(self) -> tuple[Solve, Solve]:
+        """`broken`, without a compiled kernel."""
+        space, scope, size = self.problem.space, self.scope, self.form.basis.size
+        operator, symmetric = (Stored(each, space.comm, scope) for each in self._matrices())
+        inverses = symmetric.matrix.invertBlockDiagonal()
+
+        def on_cells(r: FloatArray) -> FloatArray:
+            return np.einsum("nij,nj->ni", inverses, r.reshape(-1, size)).ravel()
+
+        def transfer(coarse: MappedSpace, _: Ghosted, shapes: FloatArray) -> Transfer:
+            return Interpolation(scope.keep(prolongation(coarse, space, shapes)), symmetric, scope)
+
+        cycle = Cycle(
+            [Chebyshev(symmetric, on_cells, 2, self.bound), *self._chains(symmetric, np.eye(size))],
+            self._correction(transfer, lambda: StoredCells(self.form)),
+        )
+        return operator.multiply, cycle
+
+    def _chains(self, operator: Operator, change: FloatArray) -> list[Relaxation]:
+        """The relaxation on blocks of stretched cells; `change` leads to the operator's basis."""
+        blocks = self._stretching.inverse(self.symmetric, self.problem.space, self.scope)
+        if blocks is None:
+            return []
+
+        def on_blocks(r: FloatArray) -> FloatArray:
+            nodal = blocks((r.reshape(-1, len(change)) @ change).ravel())
+            return (nodal.reshape(-1, len(change)) @ change.T).ravel()
+
+        return [Chebyshev(operator, on_blocks, 1, self.bound)]
+
+    def _correction(
+        self,
+        transfer: Callable[[MappedSpace, Ghosted, FloatArray], Transfer],
+        cells: Callable[[], Cells],
+    ) -> Correction | None:
+        """Of broken polynomials by the continuous ones of their degree."""
+        basis = self.form.basis
+        coarse = self._space(basis.degree)
         if not coarse.global_size:
-            break
-        levels[-1] = replace(levels[-1], prolongation=scope.keep(prolongation(coarse, space)))
-        levels.append(_continuous_level(coarse_form, coarse, scope))
-        space, degree = coarse, degree // 2
-    return Hierarchy(operator, levels)
+            return None
+        ghosted = Ghosted(coarse, coarse.numbers[self.mesh.owned, 0])
+        if basis.degree == 1:
+            solve = self._algebraic(coarse)
+        else:
+            solve = self._relaxed(coarse, ghosted, cells(), 1 if basis.degree <= 3 else 2)
+        return Correction(transfer(coarse, ghosted, low_energy(basis)), solve, ghosted.room)
+
+    def continuous(self, space: MappedSpace) -> tuple[Solve, Solve]:
+        """The product and the cycle for the continuous variant."""
+        mesh, scope, numbers = self.mesh, self.scope, self._numbers()
+        library = numbers and cell_kernel(numbers, mesh.n_global * space.basis.size)
+        cells = CompiledCells(library, numbers) if library and numbers else StoredCells(self.form)
+        del numbers
+        ghosted = Ghosted(space, space.numbers[mesh.owned, 0])
+        cycle, shapes = self._relaxed(space, ghosted, cells, 2), low_energy(space.basis)
+        nodal = ContinuousOperator(self.form, space, ghosted, cells, np.eye(len(shapes)), scope)
+        given, found = zeros((2, ghosted.room))
+
+        def with_room(function: Solve) -> Solve:
+            def run(x: FloatArray, y: FloatArray) -> None:
+                given[: space.size] = x
+                function(given, found)
+                y[:] = found[: space.size]
+
+            return run
+
+        if space.basis.degree == 2:
+            return with_room(nodal.multiply), with_room(cycle)
+        change = Views(scope.keep(prolongation(space, space, shapes)), scope)
+
+        def precondition(b: FloatArray, x: FloatArray) -> None:
+            change.call(change.matrix.multTranspose, b, given)
+            cycle(given, found)
+            change.call(change.matrix.mult, found, x)
+
+        return with_room(nodal.multiply), precondition
+
+    def _relaxed(self, space: MappedSpace, ghosted: Ghosted, cells: Cells, steps: int) -> Solve:
+        """The cycle on a continuous space of degree 2 or more, in the low-energy basis."""
+        scope, shapes = self.scope, low_energy(space.basis)
+        operator = ContinuousOperator(self.coarse_form, space, ghosted, cells, shapes, scope)
+        diagonal, weights = operator.diagonal(), np.zeros(operator.room)
+        weights[: space.size] = 1 / diagonal[: space.size]
+
+        def jacobi(r: FloatArray) -> FloatArray:
+            return np.multiply(r, weights, out=r)
+
+        top = largest_eigenvalue(operator, jacobi, diagonal)
+        relaxations = [Chebyshev(operator, jacobi, steps, top)]
+        if blocks := self._stretching.inverse(self.coarse_form, space, scope):
+            table = inverted(space.basis, shapes)
+            change, nodal = (
+                Views(scope.keep(prolongation(space, space, table)), scope),
+                zeros(space.size),
+            )
+
+            def on_blocks(r: FloatArray) -> FloatArray:
+                change.call(change.matrix.multTranspose, r, nodal)
+                change.call(change.matrix.mult, blocks(nodal), r)
+                return r
+
+            top = largest_eigenvalue(operator, on_blocks, diagonal)
+            relaxations.append(Chebyshev(operator, on_blocks, 1, top))
+        linear = self._space(1)
+        if not linear.global_size:
+            return Cycle(relaxations, None)
+        hats = inverted(space.basis, shapes) @ space.basis.nodes
+        transfer = Interpolation(scope.keep(prolongation(linear, space, hats)), operator, scope)
+        return Cycle(relaxations, Correction(transfer, self._algebraic(linear), linear.size))
+
+    def _algebraic(self, space: MappedSpace) -> Solve:
+        matrix = self._matrix(space)
+        ksp = krylov.plain(matrix, algebraic_multigrid(matrix), self.scope, "mg_coarse_")
+        views = Views(matrix, self.scope)
+        return lambda b, x: views.call(ksp.solve, b, x)
+
+    def _space(self, degree: int) -> MappedSpace:
+        nodes = self.nodes if degree == self.nodes.basis.degree else self.nodes.vertices()
+        return MappedSpace.continuous(self.mesh, nodes, self.problem.essential)
+
+    def _matrices(self) -> tuple[PETSc.Mat, PETSc.Mat]:
+        """On the broken polynomials: the form's, and its symmetric part's."""
+        matrix = self.scope.keep(assemble(self.form, self.problem.space))
+        if self.form.is_symmetric:
+            return matrix, matrix
+        return matrix, self.scope.keep(assemble(self.symmetric, self.problem.space))
+
+    def _matrix(self, space: MappedSpace) -> PETSc.Mat:
+        form, keep = replace(self.coarse_form, basis=space.basis), self.scope.keep
+        faces = face_matrix(form, space, np.eye(space.basis.size))
+        if faces is None:
+            return keep(stiffness_matrix(form, space))
+        matrix = keep(keep(faces).duplicate(copy=True))
+        within = stiffness_matrix(form.only_on(np.zeros(self.mesh.opposite.shape, bool)), space)
+        matrix.axpy(1.0, within, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        within.destroy()
+        return matrix
+
+    def _numbers(self) -> CellNumbers | None:
+        parts = split(self.form, Fourier, matrices=True, varying=True)
+        return None if parts is None else CellNumbers(parts)
+
+    @cached_property
+    def _stretching(self) -> Stretching:
+        return Stretching(self.form)
 
 
-def _continuous_level(form: Form, space: MappedSpace, scope: PetscScope) -> Level:
-    matrix = scope.keep(stiffness_matrix(replace(form, basis=space.basis), space))
-    if space.basis.degree == 1:
-        return Level(matrix, algebraic_multigrid(matrix))
-    return Level(matrix, {**chebyshev(2), "pc_type": "jacobi"})
+def _changed(function: Solve, table: FloatArray, work: FloatArray) -> Solve:
+    """Tᵀ function T, where T multiplies each cell's coefficients by the table."""
 
+    def run(x: FloatArray, y: FloatArray) -> None:
+        given, found = work.reshape(2, -1, len(table))
+        np.matmul(x.reshape(given.shape), table.T, out=given)
+        function(*work)
+        np.matmul(found, table, out=y.reshape(given.shape))
 
-def _broken_level(
-    form: Form, space: Space, stable: bool, scope: PetscScope
-) -> tuple[Level, PETSc.Mat]:
-    """The finest level, and the operator. NIP is preconditioned by its symmetric part, the norm."""
-    # A sum of semidefinite terms of two cells each is at most twice its block diagonal. Any
-    # definite matrix is at most that times the number of colours that the cells need.
-    bound = (
-        2.0
-        if stable or form.jumps.average is None or not form.is_symmetric
-        else form.mesh.dim + 2.0
-    )
-    free = None if levels_need_entries() else Operator.compile(form, space)
-    if free is None:
-        operator = scope.keep(assemble(form, space))
-        matrix = operator if form.is_symmetric else scope.keep(assemble(form.norm(), space))
-        return Level(matrix, {**chebyshev(2, bound, _FRACTION), "pc_type": "pbjacobi"}), operator
-    symmetric = free if form.is_symmetric else free.norm()
-    relaxation = BlockChebyshev(symmetric, _FRACTION * bound, bound)
-    return Level(scope.keep(symmetric.shell()), {}, relaxation=relaxation), scope.keep(free.shell())
+    return run

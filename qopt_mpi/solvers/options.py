@@ -54,4 +54,4 @@ def without(name: str) -> Iterator[None]:
 
 def levels_need_entries() -> bool:
     """Whether the user has options for the levels' relaxation, which only a stored matrix suits."""
-    return any(name.startswith("mg_levels_") for name in PETSc.Options().getAll())
+    return any(name.startswith(("mg_levels_", "pc_mg_")) for name in PETSc.Options().getAll())

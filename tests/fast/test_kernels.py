@@ -71,7 +71,8 @@ def test_a_vertex_of_very_many_cells(compile_kernels):
 
 @pytest.mark.parametrize("boundary", [[{"on": "xmin"}], []])
 @pytest.mark.parametrize(("dim", "degree"), [(1, 3), (2, 1), (2, 4), (3, 2)])
-def test_the_levels_of_poisson_are_the_same(dim, degree, boundary, compile_kernels):
+def test_the_levels_of_poisson_are_the_same(dim, degree, boundary, compile_kernels, monkeypatch):
+    monkeypatch.setattr("qopt_mpi.preconditioners.poisson.levels_need_entries", lambda: True)
     mesh = distorted(COMM, dim, 2 + 2 * (dim < 3), scatter=True)
     material = {"regions": {"right": {"conductivity": 7}}}
     method = method_on(mesh, method={"degree": degree}, material=material, boundary=boundary)
@@ -184,6 +185,6 @@ def test_every_vector_width_gives_the_same_answer(lanes, compile_kernels, monkey
     }
     expected = report_on(distorted(COMM, 2, 7), **keys)["work"]
     compile_kernels()
-    for module in ("smoothers.nodal", "fast.poisson_dg"):
+    for module in ("smoothers.nodal", "jit.compiler"):
         monkeypatch.setattr(f"qopt_mpi.{module}.LANES", lanes)
     assert report_on(distorted(COMM, 2, 7), **keys)["work"] == pytest.approx(expected, rel=1e-11)

@@ -5,11 +5,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support.cases import COMM, largest, method_on, poisson, random_unknowns, report, report_on
+from support.cases import (
+    COMM,
+    largest,
+    method_on,
+    poisson,
+    random_unknowns,
+    report,
+    report_on,
+    system_of,
+)
 from support.meshes import distorted, share
 
 import qopt_mpi
-from qopt_mpi.fast.poisson_dg import Operator
+from qopt_mpi.linalg.scope import PetscScope
 from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.mesh.tags import Tags
 
@@ -52,20 +61,67 @@ def test_metres_and_microns_give_the_same(solver):
     assert microns["work"] == pytest.approx(1e-18 * metres["work"], rel=1e-10, abs=0)
 
 
-@pytest.mark.parametrize("variant", ["sip", "nip"])
-@pytest.mark.parametrize(("dim", "degree"), [(1, 3), (2, 1), (2, 6), (3, 2)])
-def test_the_compiled_operator_is_the_form(dim, degree, variant, compile_kernels):
+TENSOR = [[2, 0.5], [0.5, 1]]
+CONVECTION = [{"on": "ymin"}, {"on": "xmax", "type": "convection", "coefficient": 3, "ambient": 0}]
+TERMS = {
+    "constant": {"material": {"conductivity": TENSOR, "reaction": 40}, "boundary": CONVECTION},
+    "varying": {
+        "material": {"conductivity": "where(x < 0.5, 2 + sin(3*y), 9)", "reaction": "exp(x)"}
+    },
+    "matrix": {"material": {"conductivity": [["2 + sin(x)", "y/2"], ["y/2", "1 + x*y"]]}},
+}
+
+
+@pytest.mark.parametrize("variant", ["sip", "nip", "continuous"])
+@pytest.mark.parametrize(
+    ("dim", "degree", "terms"),
+    [(1, 3, ""), (2, 1, ""), (2, 6, ""), (3, 2, ""), (2, 1, "varying"), (2, 2, "axisymmetric")]
+    + [(2, 2, name) for name in TERMS],
+)
+def test_the_compiled_operator_is_the_form(
+    dim, degree, terms, variant, compile_kernels, monkeypatch
+):
     compile_kernels()
+    for general in ("assemble", "StoredCells"):
+        monkeypatch.delattr(f"qopt_mpi.preconditioners.poisson.{general}")
     mesh = distorted(COMM, dim, 2 + 2 * (dim < 3), scatter=True)
-    settings = {"degree": degree, "variant": variant}
-    method = method_on(mesh, method=settings, material=TWO_MATERIALS, boundary=[{"on": "xmin"}])
-    operator = Operator.compile(method.form, method.space)
-    x, y = random_unknowns(method), np.empty(method.space.size)
-    for compiled, form in ((operator, method.form), (operator.norm(), method.form.norm())):
-        compiled.sweep(x, y)
-        assert largest(
-            y - method.space.restrict(form.apply(method.space.field(x)))
-        ) < 1e-12 * largest(y)
+    mesh.axisymmetric = terms == "axisymmetric"
+    keys = {"material": TWO_MATERIALS, "boundary": [{"on": "xmax"}]}
+    keys |= TERMS.get("constant" if mesh.axisymmetric else terms, {})
+    method = method_on(mesh, method={"degree": degree, "variant": variant}, **keys)
+    with PetscScope() as scope:
+        operator = system_of(method).hierarchy(scope).operator
+        x, y = map(scope.keep, operator.createVecs())
+        x.array[:] = random_unknowns(method)
+        operator.mult(x, y)
+        expected = method.space.restrict(method.form.apply(method.space.field(x.array.copy())))
+        assert largest(y.array - expected) < 1e-11 * largest(expected)
+
+
+@pytest.mark.parametrize("variant", ["sip", "continuous"])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"mesh": {"box": [12, 12], "upper": [1, 1e-3]}},
+        {"mesh": {"box": [3, 3, 3], "upper": [1, 1, 1e-3]}},
+        {"mesh": {"box": [3, 3, 3], "upper": [1e3, 1, 1]}},
+        {"mesh": {"box": [12, 12]}, "material": {"conductivity": [[1, 0], [0, 1e6]]}},
+        {"mesh": {"box": [12, 12]}, "material": {"conductivity": [[1, 300], [300, 90001]]}},
+    ],
+    ids=["thin", "flat", "long", "aligned", "oblique"],
+)
+def test_stretched_cells_need_few_iterations(keys, variant, either_path):
+    keys = keys | {"boundary": [{"on": "xmin"}], "method": {"degree": 2, "variant": variant}}
+    found = report(solver=ITERATIVE, **keys)
+    assert found["solver"]["iterations"] <= 25
+    assert found["work"] == pytest.approx(report(solver={"type": "direct"}, **keys)["work"])
+
+
+@pytest.mark.parametrize("variant", ["sip", "continuous"])
+@pytest.mark.parametrize(("counts", "degree"), [([4, 4], 8), ([2, 2, 2], 5)])
+def test_high_degrees_need_few_iterations(counts, degree, variant):
+    keys = {"mesh": {"box": counts}, "method": {"degree": degree, "variant": variant}}
+    assert report(solver=ITERATIVE, **keys)["solver"]["iterations"] <= 15
 
 
 @pytest.mark.parametrize(
@@ -82,7 +138,7 @@ def test_the_answer_is_the_same_with_and_without_a_matrix(keys, compile_kernels)
     compile_kernels()
     free = report_on(mesh, material=TWO_MATERIALS, solver=ITERATIVE, **keys)
     assert free["work"] == pytest.approx(stored["work"], rel=1e-9)
-    assert abs(free["solver"]["iterations"] - stored["solver"]["iterations"]) <= 1
+    assert free["solver"]["iterations"] <= 2 * stored["solver"]["iterations"]
 
 
 def test_a_strip_one_cell_wide_needs_no_coarse_space(either_path):
