@@ -46,6 +46,8 @@ _ALIASES = {
     "minimum": "min",
     "maximum": "max",
 }
+_NO_VARIABLE = {"t": "the time", "T": "the temperature", "w": "the deflection"}
+_SOLUTION = r"u(_?[xyzh])?"
 _ADVICE = {
     "=": "compare with ==, or better with a tolerance, as in abs(x - 1) < 1e-9",
     "[": "the coordinates are x, y and z, brackets are ( ), and a vector is a list of formulas",
@@ -167,10 +169,18 @@ class _Parser:
             return self.names[name]
         if name in _FUNCTIONS or name in _ALIASES:
             raise self._error(token, f"{name} is a function; write {name}(...)")
-        if len(name) <= 3 and set(name) <= set("xyz"):
+        if re.fullmatch(_SOLUTION, name):
+            advice = (
+                " A formula depends on position, and not on the solution. For a term that is "
+                "linear in it, see material.reaction or foundation, and the boundary types "
+                "convection and spring."
+            )
+        elif len(name) <= 3 and set(name) <= set("xyz"):
             advice = f" Write a product as {'*'.join(name)}."
         else:
             advice = suggestion(name, self.names) or " Define it under [parameters]."
+            if name in _NO_VARIABLE:
+                advice += f" It cannot be {_NO_VARIABLE[name]}: a formula depends on position only."
         raise self._error(token, f"unknown name `{shortened(name)}`.{advice}")
 
     def _function(self, token: Token) -> str:

@@ -206,3 +206,10 @@ def test_function_that_raises():
     with pytest.raises(InputError, match=r"f: .*KeyError: 'k'") as error:
         value(lambda x: {}["k"])(POINTS)
     assert isinstance(error.value.__cause__, KeyError)
+
+
+def test_a_formula_of_the_solution_gets_advice_on_that():
+    with pytest.raises(InputError, match=r"not on the solution.*convection") as caught:
+        Scope({"nu": 0.3}).value("-u/3", "value")
+    assert "parameters" not in str(caught.value)
+    assert "Did you mean" not in str(caught.value)
