@@ -1,8 +1,10 @@
 """Small meshes with known groups, and a writer for each format, for the readers' tests."""
 
 import itertools
+import math
 import struct
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, replace
 
 import h5py
 import numpy as np
@@ -179,7 +181,10 @@ def exodus(path, m, hdf=False, shell=False):
             arrays[f"elem_ss{len(tags)}"] = cells
             arrays[f"side_ss{len(tags)}"] = sides + (2 if shell and m.dim == 2 else 0)
     arrays |= {f"{kind}_prop1": np.array(tags) for kind, tags in numbers.items()}
-    kind = b"TRI3" if m.dim == 2 else b"TETRA"
+    exodus_file(path, arrays, "TRI3" if m.dim == 2 else "TETRA", hdf)
+
+
+def exodus_file(path, arrays, kind, hdf=False):
     with h5py.File(path, "w") if hdf else netcdf_file(path, "w") as file:
         for name, values in arrays.items():
             if hdf:
@@ -323,6 +328,78 @@ def xdmf(path, m):
     )
 
 
+def unv(path, m):
+    """Faces are thin shells, or beams with their line of orientation."""
+    nodes = "".join(f"{k} 1 1 11\n{lines([x])}".replace("e", "D") for k, x in enumerate(m.xyz, 1))
+    elements = groups = ""
+    for dim, tag, members in m.blocks():
+        labels = ids(members, 100 * tag)
+        for label, row in zip(labels, members + 1, strict=True):
+            elements += f"{label} {(21, 91, 111)[dim - 1]} 2 1 7 {dim + 1}\n"
+            elements += "0 1 1\n" * (dim == 1) + lines([row])
+        groups += f"{tag} 0 0 0 0 0 0 {len(members)}\n{tag}\n"
+        for pair in np.split(labels, range(2, len(labels), 2)):
+            groups += "".join(f" 8 {label} 0 0" for label in pair) + "\n"
+    datasets = {164: "1 SI\n", 2411: nodes, 2412: elements, 2467: groups}
+    path.write_text("".join(f"    -1\n{k:6}\n{body}    -1\n" for k, body in datasets.items()))
+
+
+def freefem(path, m):
+    path.write_text(
+        f"{len(m.points)} {len(m.cells)} {len(m.faces)}\n{lines(m.points, 0)}"
+        + lines(m.cells + 1, m.cell_tags)
+        + lines(m.faces + 1, m.face_tags)
+    )
+
+
+def mfem(path, m):
+    kinds = {1: 1, 2: 2, 3: 4}
+    path.write_text(
+        f"MFEM mesh v1.0\n\n# a comment\ndimension\n{m.dim}\n\n"
+        f"elements\n{len(m.cells)}\n{lines(m.cell_tags, kinds[m.dim], m.cells)}\n"
+        f"boundary\n{len(m.faces)}\n{lines(m.face_tags, kinds[m.dim - 1], m.faces)}\n"
+        f"vertices\n{len(m.points)}\n{m.dim}\n{lines(m.points)}"
+    )
+
+
+def dolfin(path, m):
+    """A facet is named by a cell, and the place of the opposite vertex among its sorted ones."""
+
+    def entries(tag, names, *columns):
+        rows = np.column_stack([np.array(column, object) for column in columns]).tolist()
+        pairs = (zip(names, row, strict=False) for row in rows)
+        return "".join(f"<{tag}" + "".join(f' {k}="{v}"' for k, v in row) + "/>\n" for row in pairs)
+
+    def markers(dim, *columns):
+        values = entries("value", ["cell_index", "local_entity", "value"], *columns)
+        options = f'type="uint" dim="{dim}" size="{len(columns[0])}"'
+        return f"<mesh_value_collection {options}>\n{values}</mesh_value_collection>\n"
+
+    kind, corners = ("triangle", "tetrahedron")[m.dim - 2], range(m.dim + 1)
+    table = [[k for k in corners if k != opposite] for opposite in corners]
+    cells, facets = replace(m, cells=np.sort(m.cells)).sides(m.faces, table).T - 1
+    path.write_text(
+        f'<?xml version="1.0"?>\n<dolfin>\n<mesh celltype="{kind}" dim="{m.dim}">\n'
+        f'<vertices size="{len(m.points)}">\n'
+        + entries("vertex", ["index", *"xyz"], ids(m.points, 0), m.points)
+        + f'</vertices>\n<cells size="{len(m.cells)}">\n'
+        + entries(kind, ["index", "v0", "v1", "v2", "v3"], ids(m.cells, 0), m.cells)
+        + "</cells>\n<domains>\n"
+        + markers(m.dim, ids(m.cells, 0), 0 * m.cell_tags, m.cell_tags)
+        + markers(m.dim - 1, cells, facets, m.face_tags)
+        + "</domains>\n</mesh>\n</dolfin>\n"
+    )
+
+
+def vtu(path, m, **options):
+    import meshio
+
+    kinds = ("line", "triangle", "tetra")[m.dim - 2 : m.dim]
+    cells = list(zip(kinds, (m.faces, m.cells), strict=True))
+    mesh = meshio.Mesh(m.xyz, cells, cell_data={"region": [m.face_tags, m.cell_tags]})
+    meshio.vtu.write(path, mesh, **options)
+
+
 WRITERS = {
     "1.msh": gmsh_1,
     "2.msh": gmsh_2,
@@ -346,6 +423,12 @@ WRITERS = {
     "text.vtk": vtk,
     "binary.vtk": lambda path, m: vtk(path, m, binary=True),
     "tags.xdmf": xdmf,
+    "groups.unv": unv,
+    "freefem.msh": freefem,
+    "mfem.mesh": mfem,
+    "fenics.xml": dolfin,
+    "zlib.vtu": vtu,
+    "plain.vtu": lambda path, m: vtu(path, m, compression=None),
 }
 
 
@@ -357,6 +440,29 @@ def regions(mesh):
 def boundaries(mesh):
     """Tag: faces, with both sorted."""
     return {g.name or str(g.number): sorted(np.sort(g.members).tolist()) for g in mesh.face_groups}
+
+
+def sizes(groups):
+    """Tag: number of members."""
+    return {g.name or str(g.number): len(g.members) for g in groups}
+
+
+def volumes(mesh):
+    """With the sign of their orientation."""
+    corners = mesh.points[mesh.cells]
+    return np.linalg.det(corners[:, 1:] - corners[:, :1]) / math.factorial(mesh.points.shape[1])
+
+
+def measure(mesh):
+    return np.abs(volumes(mesh)).sum()
+
+
+def outer_faces(mesh):
+    """The sorted faces that one cell has, after checking that none has three."""
+    dim = mesh.points.shape[1]
+    uses = Counter(f for c in np.sort(mesh.cells).tolist() for f in itertools.combinations(c, dim))
+    assert max(uses.values()) <= 2
+    return sorted(list(face) for face, count in uses.items() if count == 1)
 
 
 def assert_same(mesh, m, cell_tags=True):

@@ -293,7 +293,8 @@ def read(path: Path, name: str | None = None) -> Draft:
     if name is not None:
         if not placed:
             raise InputError("the file has no parts or instances to choose from; remove mesh.name")
-        model.add_scope(*placed[model.draft.choose([label for label, _ in placed], name)], {})
+        labels = [name if label.upper() == name.upper() else label for label, _ in placed]
+        model.add_scope(*placed[model.draft.choose(labels, name)], {})
         model.draft.notes.append(f"Only {name} was read, without the sets of the assembly.")
     else:
         instances = {label.upper(): model.add_scope(label, own, {}) for label, own in placed}

@@ -33,6 +33,7 @@ _NO_VOLUME = {
 Block = tuple[Layout, IntArray, IntArray]  # elements, and their nodes from 0; -1 if absent
 
 
+@np.errstate(all="ignore")  # a collapsed face has no normal
 def finish(draft: Draft, scale: float = 1.0, merge: bool = False) -> RawMesh:
     """Keep the elements of the highest dimension as cells, and the groups that fit them."""
     dim, notes = draft.dimension(), draft.notes

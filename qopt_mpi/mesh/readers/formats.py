@@ -26,6 +26,7 @@ from qopt_mpi.mesh.readers import (
     unv,
     vtk,
     vtu,
+    wkt,
     xdmf,
     xdmf_grids,
 )
@@ -83,6 +84,7 @@ FORMATS = (
     Format(
         "VTU", ".vtu .vtp .vti .vtr .vts .pvtu .pvtp", vtu.read, vtu.companions, _XML + b"VTKFile"
     ),
+    Format("WKT", ".wkt", wkt.read),
     Format(
         "XDMF",
         ".xdmf .xmf",
@@ -106,7 +108,6 @@ FORMATS = (
     _by_meshio("PLY", ".ply", "ply"),
     _by_meshio("Tecplot", ".tec .dat", "tecplot", _COMMENTS + rb'(?i:TITLE\s*=\s*"|VARIABLES\s*=)'),
     _by_meshio("UGRID", ".ugrid", "ugrid"),
-    _by_meshio("WKT", ".wkt", "wkt"),
 )
 
 _EXPORT = "Export it as Gmsh, Abaqus, Nastran, UNV or VTU"

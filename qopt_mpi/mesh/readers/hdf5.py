@@ -26,7 +26,7 @@ def open_file(path: Path) -> Any:
 
 def check(item: Any, name: str) -> None:
     """Refuse a dataset that its file does not really hold."""
-    if hasattr(item, "dtype"):
+    if hasattr(item, "chunks"):  # no group or type
         path = Path(item.file.filename)
         if item.external or item.is_virtual:
             raise InputError(f"the dataset {name} lies outside {path.name}; save it in that file")

@@ -28,7 +28,7 @@ _SHAPES = {
     "pyramid": Shape.PYRAMID,
     "polyhedron": Shape.POLYHEDRON,
 }
-_TEXT = ("avsucd", "obj", "off", "permas", "tecplot", "wkt")
+_TEXT = ("avsucd", "obj", "off", "permas", "tecplot")
 _BYTES = ("ansys", "mdpa", "ply")
 _HDF5 = ("cgns", "h5m", "hmf")
 

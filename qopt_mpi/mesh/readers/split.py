@@ -2,7 +2,7 @@
 
 A quadrilateral is cut from its lowest vertex, unless that folds it or leaves a sliver. Both of
 its cells see the same four vertices, and so cut it alike. A solid is then the cone over its
-triangles from one point: its lowest vertex or, if it is warped, the best corner or its centre.
+triangles from one point: its lowest vertex or, if it is warped, the best corner or inner point.
 If no point sees all the triangles, as in a thin twisted cell, its faces get centres too:
 
     3-----2      3-----2
@@ -119,9 +119,10 @@ class Split:
             self._require(quality[shape] > FLAT, shape, corners)
             tets, rows = map(np.concatenate, zip(*pieces[shape], strict=True))
             central = tets[:, 0] < 0
-            cells, index = np.unique(rows[central], return_inverse=True)
+            cells, first, index = np.unique(rows[central], return_index=True, return_inverse=True)
+            inner = self._inner_points(corners[cells], tets[central, 0][first])
             tets[central, 0] = len(self.points) + index
-            self.points = np.concatenate([self.points, self.points[corners[cells]].mean(axis=1)])
+            self.points = np.concatenate([self.points, inner])
             self.pieces[shape] = tets, rows
 
     def _add_centres(self, faces: IntArray) -> IntArray:
@@ -135,7 +136,7 @@ class Split:
         return faces
 
     def _cone(self, shape: Shape, corners: IntArray) -> tuple[IntArray, IntArray, FloatArray]:
-        """The tetrahedra, with -1 for a cell's centre; their rows; and each row's quality."""
+        """The tetrahedra, with a negative code for an inner point; their rows; and each row's quality."""
         count = len(corners)
         cut = self._cut(corners[:, _sides(shape, 4)].reshape(-1, 4)).reshape(count, -1, 3)
         triangles = np.concatenate([corners[:, _sides(shape, 3)], cut], axis=1)
@@ -144,7 +145,7 @@ class Split:
         normals = np.cross(b - a, c - a)
 
         def rate(rows: IntArray | slice, apex: IntArray) -> tuple[BoolArray, FloatArray]:
-            at = self.points[apex] if apex[0] >= 0 else self.points[corners[rows]].mean(axis=1)
+            at = self.points[apex] if apex[0] >= 0 else self._inner_points(corners[rows], apex)
             seen = proper[rows] & (triangles[rows] != apex[:, None, None]).all(axis=2)
             volumes = _dot(normals[rows], a[rows] - at[:, None]) * seen
             shares = np.where(seen, volumes / volumes.sum(axis=1, keepdims=True), np.inf)
@@ -153,13 +154,22 @@ class Split:
         apexes = corners.min(axis=1)
         seen, quality = rate(slice(None), apexes)
         warped = np.flatnonzero(quality < GOOD)
-        for apex in [*corners[warped].T, np.full(len(warped), -1)] if len(warped) else ():
+        codes = np.full((len(warped), 1), -1) - np.arange(5 if shape == Shape.HEXAHEDRON else 1)
+        for apex in [*corners[warped].T, *codes.T] if len(warped) else ():
             sees, rating = rate(warped, apex)
             better = rating > quality[warped]
             rows = warped[better]
             apexes[rows], seen[rows], quality[rows] = apex[better], sees[better], rating[better]
         rows = np.nonzero(seen)[0]
         return np.column_stack([apexes[rows], triangles[seen]]), rows, quality
+
+    def _inner_points(self, corners: IntArray, codes: IntArray) -> FloatArray:
+        """The code -1 is the centre, and -2 to -5 are the middles of a hexahedron's diagonals."""
+        points = self.points[corners].mean(axis=1)
+        rows = np.flatnonzero(codes < -1)
+        ends = corners[rows[:, None], np.array([[0, 6], [1, 7], [2, 4], [3, 5]])[-2 - codes[rows]]]
+        points[rows] = self.points[ends].mean(axis=1)
+        return points
 
     def _require(self, sound: BoolArray, shape: Shape, corners: IntArray) -> None:
         if not sound.all():

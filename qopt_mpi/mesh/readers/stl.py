@@ -31,8 +31,13 @@ def read(path: Path) -> FloatArray:
 
 def read_flat(path: Path) -> Draft:
     """The triangles as a mesh, which they are if they lie in a plane."""
-    draft, corners = Draft(), read(path).reshape(-1, 3)
-    points, nodes = np.unique(corners, axis=0, return_inverse=True)
+    return joined_triangles(read(path))
+
+
+def joined_triangles(corners: FloatArray) -> Draft:
+    """The mesh of triangles (n, 3, d) that meet where their corners are equal."""
+    draft = Draft()
+    points, nodes = np.unique(corners.reshape(-1, corners.shape[2]), axis=0, return_inverse=True)
     draft.add_nodes(points, 0)
     draft.add_elements(Shape.TRIANGLE, nodes.reshape(-1, 3))
     return draft

@@ -15,6 +15,7 @@ from qopt_mpi.mesh.readers.scan import (
     Rows,
     damaged,
     decode,
+    listed,
     load_text,
     numbers,
     record_starts,
@@ -62,13 +63,19 @@ def read(path: Path) -> Draft:
             properties.append(heads[:, 2])
             indices.append(elements)
     numbering, elements = Numbering(joined(labels), "element"), joined(indices)
+    incomplete = []
     for kind, body in datasets:
         for name, number, members in _groups(body, _GROUPS[kind]) if kind in _GROUPS else ():
-            found = elements[numbering.find(members[members[:, 0] == _ELEMENT, 1])]
+            places = numbering.search(members[members[:, 0] == _ELEMENT, 1])
+            found = elements[places[places >= 0]]
+            if len(found) < len(places):  # Gmsh lists points, but does not write them
+                incomplete.append(name or str(number))
             draft.add_group(name, number, found[found >= 0])
             draft.add_node_set(name, number, members[members[:, 0] == _NODE, 1])
     if not draft.labels and len(np.unique(joined(properties)[elements >= 0])) > 1:
         draft.add_tags(elements[elements >= 0], joined(properties)[elements >= 0])
+    if incomplete:
+        draft.notes.append(f"Groups list elements that the file lacks: {listed(incomplete)}.")
     if len(systems) > 1:
         draft.notes.append(
             "The nodes name several coordinate systems. As the format lays down, their coordinates "

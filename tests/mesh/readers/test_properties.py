@@ -29,6 +29,11 @@ def seeded(count):
     )
 
 
+def news(mesh):
+    """The notes, but for the one that every file of FEniCS gets."""
+    return [note for note in mesh.notes if not note.startswith("FEniCS XML has no names")]
+
+
 def written(folder, name, m):
     for old in folder.iterdir():
         old.unlink()
@@ -43,7 +48,7 @@ def test_round_trip(tmp_path, name, dim, seed):
     m = sample(dim, seed)
     mesh = read_mesh(written(tmp_path, name, m))
     assert_same(mesh, m, cell_tags="su2" not in name)
-    assert (mesh.points.dtype, mesh.cells.dtype, mesh.notes) == (np.float64, np.int64, ())
+    assert (mesh.points.dtype, mesh.cells.dtype, news(mesh)) == (np.float64, np.int64, [])
 
 
 @pytest.mark.parametrize("write", [gmsh_2, gmsh_4])
@@ -57,6 +62,7 @@ def test_intervals_have_points_as_faces(tmp_path, write):
     "change",
     [
         lambda data: codecs.BOM_UTF8 + data.replace(b"\n", b"\r\n"),
+        lambda data: data.replace(b"\n", b"\r"),
         lambda data: data.decode().encode("utf-16"),
         gzip.compress,
     ],
@@ -68,14 +74,15 @@ def test_encoding_and_file_name_do_not_matter(tmp_path, name, change):
 
 
 @pytest.mark.parametrize("name", WRITERS)
-@seeded(15)
-@given(dim=DIMS, place=PLACES)
-def test_truncation_never_gives_another_domain(tmp_path, name, dim, place):
+@seeded(20)
+@given(dim=DIMS, place=PLACES, at_a_line_end=st.booleans())
+def test_a_cut_file_is_refused_or_noted_or_whole(tmp_path, name, dim, place, at_a_line_end):
     m = sample(dim)
     files = input_files(written(tmp_path, name, m))
     victim = files[place % len(files)]
     data = victim.read_bytes()
-    victim.write_bytes(data[: place * 7919 % len(data)])
+    end = place * 7919 % len(data)
+    victim.write_bytes(data[: data.rfind(b"\n", 0, end) + 1 if at_a_line_end else end])
     try:
         mesh = read_mesh(files[0])
     except InputError as error:
@@ -83,12 +90,15 @@ def test_truncation_never_gives_another_domain(tmp_path, name, dim, place):
     else:
         if not any("truncated" in note for note in mesh.notes):
             np.testing.assert_array_equal(mesh.points[mesh.cells], m.points[m.cells])
+            # A file that ends between its cells and its tags is a sound file.
+            if mesh.cell_groups or mesh.face_groups:
+                assert_same(mesh, m, cell_tags="su2" not in name)
 
 
 JUNK = st.sampled_from([b"", b"-1", b"9" * 11, b"9" * 30, b"nan", b"1e999", b"\n", b"\xff" * 4])
 
 
-@pytest.mark.parametrize("name", NOT_HDF)
+@pytest.mark.parametrize("name", WRITERS)
 @seeded(20)
 @given(dim=DIMS, place=PLACES, length=st.integers(0, 8), junk=JUNK | st.binary(max_size=4))
 def test_garbling_gives_a_refusal_or_a_sound_mesh(tmp_path, capfd, name, dim, place, length, junk):
@@ -103,6 +113,7 @@ def test_garbling_gives_a_refusal_or_a_sound_mesh(tmp_path, capfd, name, dim, pl
         assert name in str(error)
         assert "memory" not in str(error)
     else:
+        assert len(mesh.cells) >= len(sample(dim).cells) or news(mesh)
         n_vertices, dim = mesh.points.shape
         assert np.isfinite(mesh.points).all()
         assert mesh.cells.shape[1] == dim + 1
@@ -111,6 +122,7 @@ def test_garbling_gives_a_refusal_or_a_sound_mesh(tmp_path, capfd, name, dim, pl
             assert 0 <= group.members.min() <= group.members.max() < len(mesh.cells)
         for group in mesh.face_groups:
             assert group.members.shape[1] == dim
+        for group in mesh.face_groups + mesh.edge_groups + mesh.point_groups:
             assert 0 <= group.members.min() <= group.members.max() < n_vertices
     assert capfd.readouterr() == ("", "")
 
@@ -129,11 +141,15 @@ def test_garbling_gives_a_refusal_or_a_sound_mesh(tmp_path, capfd, name, dim, pl
         ("from 1.node", rb"^\d+"),
         ("text.vtk", rb"(?<=POINTS )\d+"),
         ("binary.vtk", rb"(?<=POINTS )\d+"),
+        ("freefem.msh", rb"^\d+"),
+        ("mfem.mesh", rb"(?<=vertices\n)\d+"),
+        ("fenics.xml", rb'(?<=size=")\d+'),
+        ("zlib.vtu", rb'(?<=NumberOfCells=")\d+'),
         ("tags.xdmf", rb'(?<=Dimensions=")\d+'),
     ],
 )
 def test_a_header_that_claims_too_much(tmp_path, name, count):
     path = written(tmp_path, name, sample(3))
     path.write_bytes(re.sub(count, b"1000000000000", path.read_bytes(), count=1))
-    with pytest.raises(InputError, match="header claims"):
+    with pytest.raises(InputError, match="header .*claims"):
         read_mesh(path)

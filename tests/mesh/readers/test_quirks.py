@@ -1,5 +1,6 @@
 """A small file for each habit of a format or of the programs that write it."""
 
+import fcntl
 import struct
 
 import h5py
@@ -7,10 +8,13 @@ import meshio
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.spatial.distance import pdist
 from support.mesh_files import (
     assert_same,
     boundaries,
     exodus,
+    lines,
+    med,
     netgen,
     regions,
     sample,
@@ -23,15 +27,6 @@ from support.mesh_files import (
 from qopt_mpi.mesh.readers import input_files, read_mesh, read_stl
 
 SQUARE = "1 0 0 0\n2 1 0 0\n3 1 1 0\n4 0 1 0"
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read_text(name, text, encoding="utf-8"):
-        (tmp_path / name).write_text(text, encoding)
-        return read_mesh(tmp_path / name)
-
-    return read_text
 
 
 def msh(nodes, elements, names=""):
@@ -268,3 +263,61 @@ def test_stl_text_and_binary_that_starts_like_text(tmp_path):
     (tmp_path / "b.stl").write_bytes(b"solid".ljust(80) + struct.pack("<I", 2) + records)
     for name in ("a.stl", "b.stl"):
         assert read_stl(tmp_path / name).tolist() == corners.tolist()
+
+
+@pytest.mark.parametrize("digits", [6, 17])
+def test_an_oblique_section_or_line_is_turned_with_its_lengths(read, digits):
+    flat = np.array([[0, 0], [2, 0], [2, 1], [0, 1], [1, -0.2], [2, 0.5], [1, 0.5]])
+    axes = np.array([[2, 2, 1], [-2, 1, 2]]) / 3
+    nodes = lines(np.arange(1, 8), (flat @ axes + [1, 2, 3]).round(digits))[:-1]
+    mesh = read("a.msh", msh(nodes, "1 9 0 1 2 3 5 6 7\n2 2 0 1 3 4"))
+    assert_allclose(pdist([*mesh.points, *mesh.middles[1]]), pdist(flat[:5]), atol=3e-6)
+    assert "oblique plane" in mesh.notes[0]
+    mesh = read("a.msh", msh(nodes, "1 1 0 1 7\n2 1 0 7 3"))
+    assert_allclose(np.ptp(mesh.points), 5**0.5, atol=3e-6)
+
+
+def test_a_vertical_section_keeps_its_height(read):
+    mesh = read("a.msh", msh("1 0 0 0\n2 .6 .8 0\n3 0 0 1", "1 2 0 1 2 3"))
+    assert_allclose(mesh.points, [[0, 0], [1, 0], [0, 1]], atol=1e-15)
+    assert "x is 0.6 x + 0.8 y and y is z" in mesh.notes[0]
+
+
+ABAQUS = "*NODE\n1,0,0\n2,1,0\n3,1,1\n4,0,1\n*ELEMENT,TYPE=CPS3\n1,1,2,3\n2,1,3,4\n"
+VTK = "# vtk DataFile\n\nASCII\nDATASET POLYDATA\nPOINTS 3 int\n0 0 0 1 0 0 0 1 0\nPOLYGONS 1 4\n3 0 1 2\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cut"),
+    [
+        ("a.inp", ABAQUS, False),
+        ("a.inp", ABAQUS + "*ELSET,ELSET=a\n1,2\n", False),
+        ("a.inp", ABAQUS[:-8], True),
+        ("a.inp", ABAQUS + "*ELSET,ELSET=a\n", True),
+        ("a.inp", ABAQUS + "*NSET,NSET=a\n" + "1,2,3,4,1,2,3,4\n" * 2, True),
+        ("a.inp", ABAQUS + "*ELS", True),
+        ("a.bdf", "BEGIN BULK\nGRID,1\nGRID,2,,1.\nGRID,3,,,1.\nCTRIA3,1,1,1,2,3\n", True),
+        ("a.vtk", VTK, False),
+        ("a.vtk", VTK + "CELL_DATA 1\n", True),
+        ("a.vtk", VTK + "CELL_DATA 1\nSCALARS tag int\n1", True),
+    ],
+)
+def test_a_file_that_may_be_cut_gets_a_note(read, name, text, cut):
+    assert ["truncated" in note for note in read(name, text).notes] == [True] * cut
+
+
+def test_the_content_counts_more_than_the_extension(read):
+    assert len(read("a.mesh", msh(SQUARE, "1 2 0 1 2 3")).cells) == 1
+    assert (
+        len(read("a.txt", "MeshVersionFormatted 1\nVertices 2 0 0 0 0 1 0 0 0 Edges 1 1 2 0").cells)
+        == 1
+    )
+
+
+def test_an_hdf5_file_that_another_program_has_open_for_writing(tmp_path):
+    med(tmp_path / "a.med", sample(2))
+    with (tmp_path / "a.med").open("rb") as other:
+        fcntl.flock(other, fcntl.LOCK_EX)  # as HDF5 does
+        assert_same(read_mesh(tmp_path / "a.med"), sample(2))
+    with h5py.File(tmp_path / "a.med", "a"):
+        assert_same(read_mesh(tmp_path / "a.med"), sample(2))

@@ -53,6 +53,17 @@ CASES = [
     ("a.bdf", "GRID,1,3\nENDDATA\n", "coordinate system 3"),
     ("a.node", "1 2 0 0\n1 0 0\n", "a.ele does not exist"),
     ("a.mesh", "MFEM NURBS mesh v1.0\n", "MFEM NURBS.*not supported"),
+    ("a.cdb", "/PREP7", "an ANSYS archive"),
+    ("a.inp", "! mesh\n/PREP7\n", "ANSYS APDL"),
+    ("a.msh", "MESH dimension 3 ElemType Tetrahedra\n", "a GiD mesh"),
+    ("a.msh", '(0 "Fluent")\n(2 2)\n(10 (1 1 2 1 2)(\n0 0\n1 0\n))\n', "Fluent"),
+    ("a.mesh", "4\n0 0 0\n", "Netgen's neutral format"),
+    ("a.dat", "4 1\n1 0 0 0\n", "Salome's DAT"),
+    ("a.xml", "<svg/>", "not FEniCS XML"),
+    ("a.cgns", "@(#)ADF Database", "not an HDF5 file"),
+    ("a.obj", "v 0 0 0\nv 1 0 0\nv 0 1 0\nv 0 0 1\nf 1 2 3\nf 1 2 4\n", "only a surface in 3D"),
+    ("a.obj", "v 0 0 0\nv 1 0 0\nv 1 1 0\nv 0 1 0\nv -1 0 0\nf 1 2 3 4 5\n", "1 polygon,"),
+    ("a.inp", NODES + "*ELEMNT,TYPE=CPS3\n1,1,2,3\n", r"where \*ELEMENT belongs"),
     ("a.med", "text", "not an HDF5 file"),
     ("a.exo", "CDF\5", "nccopy"),
     ("a.vtk", "# vtk DataFile\n\nASCII\nDATASET TABLE\n", "TABLE, and no grid"),
@@ -98,6 +109,12 @@ def test_face_tags_must_fit_the_mesh(tmp_path):
         read_mesh(path, path)
     with pytest.raises(InputError, match="for XDMF meshes only"):
         read_mesh(tmp_path / "a.msh", other)
+
+
+@pytest.mark.parametrize("option", [{"name": "rod"}, {"size": 1.0}])
+def test_an_option_for_another_format(read, option):
+    with pytest.raises(InputError, match="only; remove it for this Gmsh file"):
+        read("a.msh", msh((2, "1 2 3")), **option)
 
 
 def test_missing_meshio_names_the_extra(tmp_path, monkeypatch):
