@@ -6,9 +6,9 @@ from scipy.linalg import solve_triangular
 from qopt_mpi.arrays import FloatArray
 
 # Larger matrices are faster one by one, in LAPACK.
-_MOST_TOGETHER = 48
+MOST_TOGETHER = 64
 # A pivot that has lost this much of its size is rounding error.
-_LOST = 1e-14
+LOST = 1e-14
 
 
 def eliminate(rows: FloatArray) -> FloatArray:
@@ -17,8 +17,8 @@ def eliminate(rows: FloatArray) -> FloatArray:
     Only the upper triangle of A is read, and `rows` is overwritten.
     """
     size = len(rows)
-    if size > _MOST_TOGETHER:
-        shift = 1 + _LOST * size * np.eye(size)
+    if size > MOST_TOGETHER:
+        shift = 1 + LOST * size * np.eye(size)
         for system in rows.transpose(2, 0, 1):
             factor = np.linalg.cholesky(system[:, :size].T * shift)
             system[:, size:] = solve_triangular(factor, system[:, size:], lower=True)
@@ -26,7 +26,7 @@ def eliminate(rows: FloatArray) -> FloatArray:
     for i in range(size):
         pivot = rows[i, i]
         if i:
-            least = _LOST * pivot
+            least = LOST * pivot
             rows[i, i:] -= np.einsum("kn,kjn->jn", rows[:i, i], rows[:i, i:])
             pivot = np.maximum(pivot, least)
         rows[i, i + 1 :] *= 1 / np.sqrt(pivot)

@@ -272,3 +272,14 @@ def test_a_well_far_smaller_than_its_cell(radius):
     )
     missing = -np.log(radius) / (2 * np.pi) - found["probes"][0]["value"]
     assert 0.7 < found["error_estimate"]["energy"] / missing**0.5 < 1.4
+
+
+@pytest.mark.parametrize(
+    "keys", [REAL["wall"], {**REAL["cantilever"], "method": {"degree": 2}}, REAL["layer"]]
+)
+def test_the_kernel_gives_the_same_indicators(keys, compile_kernels):
+    solution = solution_on(box(n=3), **keys)
+    given = solution.problem, solution.field, [load for _, load in solution.load.loads]
+    expected = squared_indicators(*given)
+    compile_kernels()
+    assert squared_indicators(*given) == pytest.approx(expected, rel=1e-9, abs=0)

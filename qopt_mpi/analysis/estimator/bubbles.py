@@ -97,7 +97,7 @@ class _CloughTocher(Bubbles):
         slant = np.einsum("fjn,fjn->fn", start - end, gradients) / (2 * squares)
         first = mesh.ids[cells] <= mesh.ids[mesh.neighbours[cells].T]
         height = np.where(first, 1.0, -1.0) / np.sqrt(squares)
-        found = self.along[..., None, None] * slant
+        found = np.multiply(self.along[..., None, None], slant, order="C")
         for i, order in enumerate(self.orders):
             found[i, i] = height if order else 1.0
         return found

@@ -6,19 +6,22 @@ Within a block the component runs fastest, and the cells are on the last axis.
 """
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 
 from qopt_mpi.analysis.estimator.bubbles import Bubbles, directions, products
 from qopt_mpi.analysis.estimator.held_sides import HeldSides
-from qopt_mpi.arrays import FloatArray, chunks
+from qopt_mpi.arrays import FloatArray, IntArray, chunks
 from qopt_mpi.fem.coefficient import centre
 from qopt_mpi.fem.fields import Functional, transform
 from qopt_mpi.fem.form import Form
 from qopt_mpi.fem.measure import weighted
 from qopt_mpi.fem.terms import CellTerm, Integral
-from qopt_mpi.linalg.batched import eliminate
-from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.jit.compiler import LANES, compiled
+from qopt_mpi.linalg.batched import LOST, MOST_TOGETHER, eliminate
+from qopt_mpi.mesh.mesh import Mesh, Selection
+from qopt_mpi.parallel import together
 
 # Each step of an elimination is a call of numpy, so these chunks are larger than others.
 _CHUNK = 1 << 18
@@ -26,103 +29,134 @@ _CHUNK = 1 << 18
 
 def dual_squares(residual: Functional, terms: Sequence[CellTerm], held: HeldSides) -> FloatArray:
     """Each owned cell's share of ‖R‖², in the energy of `terms`. Collective."""
-    mesh = residual.mesh
-    squares, sides = _solve_cells(residual, terms)
-    mesh.halo.update(sides)
-    size = len(held.misfit)
-    packed, opposite = sides.reshape(-1, sides.shape[2]), mesh.opposite[mesh.owned].ravel()
+    mesh, problems = residual.mesh, _LocalProblems(residual, terms)
+    with together(mesh.comm):
+        squares, sides = problems.solve_cells()
+    packed = mesh.halo.update(sides).reshape(-1, sides.shape[2])
+    opposite = mesh.opposite[mesh.owned].ravel()
     # A face between two ranks is solved on both.
     once = (opposite > np.arange(len(opposite))) | (opposite < 0)
     once[held.sides] = False
     shares, firsts = np.zeros(len(packed)), np.flatnonzero(once)
-    for part in chunks(len(firsts), size * (size + 1), _CHUNK):
+    for part in chunks(len(firsts), packed.shape[1]):
         own = firsts[part]
         # On the boundary both sides are the same, which doubles the result.
         other = np.where(opposite[own] < 0, own, opposite[own])
-        rows = _unpacked(packed.take(own, axis=0) + packed.take(other, axis=0), size)
-        shares[own] = shares[other] = _squares(eliminate(rows)[:, 0]) / 2
-    for part in chunks(len(held.sides), size * (size + 1), _CHUNK):
-        rows = _unpacked(packed[held.sides[part]], size)
+        shares[own] = shares[other] = problems.solve_faces(packed, own, other) / 2
+    for part in chunks(len(held.sides), packed.shape[1]):
+        rows = _unpacked(packed[held.sides[part]], problems.shared)
         shares[held.sides[part]] = _solve_held(rows, held.free[..., part], held.misfit[:, part])
     return squares + shares.reshape(-1, mesh.dim + 1)[mesh.owned] @ np.ones(mesh.dim + 1)
 
 
-def _solve_cells(residual: Functional, terms: Sequence[CellTerm]) -> tuple[FloatArray, FloatArray]:
-    """The squares of the cells' blocks, and what is left of [A r] on each side, packed."""
-    mesh, basis, c = residual.mesh, residual.basis, residual.values.shape[1]
-    assert isinstance(basis, Bubbles)
-    inner, size, count = basis.inner * c, basis.per_face * c, mesh.dim + 1
-    upper = np.triu_indices(size, m=size + 1)
-    squares, packed = np.empty(mesh.n_owned), np.empty((mesh.n_local, count, len(upper[0])))
-    matrices = _Matrices(mesh, basis, c, terms)
-    for part in chunks(mesh.n_owned, inner * basis.size * c + count * size**2, _CHUNK):
-        top, faces = matrices(part)
-        loads = residual.values[part].T.reshape(basis.size * c, -1)
-        top[:, -1], faces[:, :, -1] = loads[:inner], loads[inner:].reshape(count, size, -1)
-        solved = eliminate(top)
-        cell, coupling = solved[:, -1], solved[:, :-1].reshape(inner, count, size, -1)
-        squares[part] = _squares(cell)
-        faces[:, :, :-1] -= np.einsum("kfin,kfjn->fijn", coupling, coupling)
-        faces[:, :, -1] -= np.einsum("kfin,kn->fin", coupling, cell)
-        if (joining := basis.joining(mesh, part)) is not None:
-            faces = np.einsum("kifn,fkjn->fijn", joining, faces)
-            faces[:, :, :-1] = np.einsum("fikn,kjfn->fijn", faces[:, :, :-1], joining)
-        packed[part] = faces[:, upper[0], upper[1]].transpose(2, 0, 1)
-    return squares, packed
+class _LocalProblems:
+    """Building one is collective, and its methods are rank-local.
 
-
-class _Matrices:
-    """The rows of a cell's own block, and the diagonal blocks of its faces.
-
-    Integrals over all cells are taken with their coefficients at the centre.
+    Attributes:
+        whole: The terms of all cells. They are taken with their coefficients at the centre.
+        partial: The others, such as springs.
+        inner, shared: The unknowns of a cell's block, and of a face's.
     """
 
-    def __init__(self, mesh: Mesh, basis: Bubbles, c: int, terms: Sequence[CellTerm]) -> None:
-        self.mesh, self.basis, self.c = mesh, basis, c
+    def __init__(self, residual: Functional, terms: Sequence[CellTerm]) -> None:
+        mesh, basis, c = residual.mesh, residual.basis, residual.values.shape[1]
+        assert isinstance(basis, Bubbles)
+        self.mesh, self.basis, self.c, self.residual = mesh, basis, c, residual.values
         self.whole = [t for t in terms if isinstance(t, Integral) and t.cells is None]
-        self.others = Form(mesh, basis, c, tuple(t for t in terms if t.cells is not None))
-        tensor = np.concatenate([products(basis, term.orders[0]) for term in self.whole], axis=2)
-        self.functions = np.arange(basis.inner, basis.size).reshape(mesh.dim + 1, -1)
-        self.top = tensor[: basis.inner, None]
-        self.faces = tensor[self.functions[:, :, None], self.functions[:, None]][:, :, None]
+        self.partial = [term for term in terms if term.cells is not None]
+        self.inner, self.shared = basis.inner * c, basis.per_face * c
+        self.tensor = np.concatenate([products(basis, t.orders[0]) for t in self.whole], axis=2)
+        self.kernel = None
+        if self.inner <= MOST_TOGETHER:
+            sizes = {"DIM": mesh.dim, "C": c, "INNER": basis.inner, "PER_FACE": basis.per_face}
+            sizes |= {"RS": self.tensor.shape[2], "W": LANES}
+            source, work = Path(__file__).with_suffix(".c"), mesh.n_global * basis.size * c // 2
+            self.kernel = compiled(mesh.comm, work, source, LOST=LOST, **sizes)
 
-    def __call__(self, cells: slice) -> tuple[FloatArray, FloatArray]:
-        """Shapes (inner c, size c + 1, n) and (dim + 1, per_face c, per_face c + 1, n)."""
-        basis, c, count = self.basis, self.c, cells.stop - cells.start
-        numbers = np.concatenate([self._numbers(term, cells) for term in self.whole], axis=1)
-        top = np.empty((basis.inner * c, basis.size * c + 1, count))
-        faces = np.empty((len(self.faces), basis.per_face * c, basis.per_face * c + 1, count))
-        for tensor, rows in (self.top, top), (self.faces, faces):
-            out = rows[..., :-1, :].view()
-            out.shape = (*tensor.shape[:-3], c, -1, c * count)
-            np.matmul(tensor, numbers, out=out)
-        for term in self.others.of_kind(CellTerm):
-            assert term.cells is not None
-            listed = term.cells[slice(*term.cells.searchsorted([cells.start, cells.stop]))]
-            if len(listed):
-                blocks = term.blocks(self.others, listed).reshape(-1, c, basis.size, c, basis.size)
-                blocks = blocks.transpose(2, 1, 4, 3, 0).reshape(basis.size * c, basis.size * c, -1)
-                index = np.arange(len(top), len(blocks)).reshape(len(faces), -1)
-                top[:, :-1, listed - cells.start] += blocks[: len(top)]
-                faces[:, :, :-1, listed - cells.start] += blocks[index[:, :, None], index[:, None]]
+    def solve_cells(self) -> tuple[FloatArray, FloatArray]:
+        """The squares of the cells' blocks, and what is left of [A r] on each side, packed."""
+        mesh, basis, size = self.mesh, self.basis, self.basis.size * self.c
+        squares = np.empty(mesh.n_owned)
+        sides = np.empty((mesh.n_local, mesh.dim + 1, self.shared * (self.shared + 3) // 2))
+        if self.kernel is None:
+            for part in chunks(mesh.n_owned, self.inner * size + size * self.shared, _CHUNK):
+                squares[part], sides[part] = self._condense(part, [])
+        else:
+            for part in chunks(mesh.n_owned, self.tensor.shape[2] * self.c**2):
+                given = self._numbers(part), basis.joining(mesh, part), self.residual[part]
+                count = part.stop - part.start
+                self.kernel.solve_cells(count, self.tensor, *given, squares[part], sides[part])
+        if self.partial:
+            cells = np.unique(np.concatenate([np.asarray(term.cells) for term in self.partial]))
+            for part in chunks(len(cells), size**2, _CHUNK):
+                squares[cells[part]], sides[cells[part]] = self._condense(cells[part], self.partial)
+        return squares, sides
+
+    def solve_faces(self, packed: FloatArray, own: IntArray, other: IntArray) -> FloatArray:
+        """The squares of the faces' blocks, from their two sides."""
+        if self.kernel is None:
+            rows = _unpacked(packed.take(own, axis=0) + packed.take(other, axis=0), self.shared)
+            return _squares(eliminate(rows)[:, 0])
+        squares = np.empty(len(own))
+        self.kernel.solve_faces(len(own), own, other, packed, squares)
+        return squares
+
+    def _condense(self, cells: Selection, more: list[CellTerm]) -> tuple[FloatArray, FloatArray]:
+        top, faces = self._matrices(cells, more)
+        loads = self.residual[cells].T.reshape(self.basis.size * self.c, -1)
+        top[:, -1] = loads[: self.inner]
+        faces[:, :, -1] = loads[self.inner :].reshape(len(faces), self.shared, -1)
+        solved = eliminate(top)
+        cell, coupling = solved[:, -1], solved[:, :-1].reshape(self.inner, *faces.shape[:2], -1)
+        faces[:, :, :-1] -= np.einsum("kfin,kfjn->fijn", coupling, coupling)
+        faces[:, :, -1] -= np.einsum("kfin,kn->fin", coupling, cell)
+        if (joining := self.basis.joining(self.mesh, cells)) is not None:
+            faces = np.einsum("kifn,fkjn->fijn", joining, faces)
+            faces[:, :, :-1] = np.einsum("fikn,kjfn->fijn", faces[:, :, :-1], joining)
+        rows, columns = np.triu_indices(self.shared, m=self.shared + 1)
+        return _squares(cell), faces[:, rows, columns].transpose(2, 0, 1)
+
+    def _matrices(self, cells: Selection, more: list[CellTerm]) -> tuple[FloatArray, FloatArray]:
+        """The rows of the cell's block, and the faces' diagonal blocks, with a column to spare."""
+        basis, c, numbers = self.basis, self.c, self._numbers(cells)
+        size, sides, count = basis.size * c, self.mesh.dim + 1, numbers.shape[2] // c
+        top = np.empty((self.inner, size + 1, count))
+        faces = np.empty((sides, self.shared, self.shared + 1, count))
+        own = np.arange(basis.inner, basis.size).reshape(sides, -1)
+        tensors = self.tensor[: basis.inner], self.tensor[own[:, :, None], own[:, None]]
+        for tensor, rows in zip(tensors, (top, faces), strict=True):
+            out = rows[..., :-1, :]
+            out.shape = (*tensor.shape[:-2], c, -1, c * count)
+            np.matmul(tensor[..., None, :, :], numbers, out=out)
+        if more:
+            blocks = Form(self.mesh, basis, c, tuple(more)).cell_blocks(cells)
+            blocks = blocks.reshape(count, c, -1, c, basis.size).transpose(2, 1, 4, 3, 0)
+            blocks, own = (
+                blocks.reshape(size, size, -1),
+                np.arange(self.inner, size).reshape(sides, -1),
+            )
+            top[:, :-1] += blocks[: self.inner]
+            faces[:, :, :-1] += blocks[own[:, :, None], own[:, None]]
         return top, faces
 
-    def _numbers(self, term: Integral, cells: slice) -> FloatArray:
-        """The factors of `products`, shape (c, rs, c n)."""
-        mesh, c, order, middle = self.mesh, self.c, term.orders[0], centre(self.mesh.dim)
-        count = cells.stop - cells.start
-        # The reference directions, and then the components, stand where the points would.
-        own = transform(directions(mesh.dim, order), mesh.inverse_jacobians(cells), order)[0]
-        units = np.zeros((c, *own.shape[:-1], c, count))
-        for component in range(c):
-            units[component, ..., component, :] = own
-        (stress,) = term.integrand(cells, middle, [units.reshape(*units.shape[:-3], -1, count)])
-        own = own * weighted(mesh, cells, middle, mesh.volumes[cells])
-        stress, own = (
-            stress.reshape(c, mesh.dim**order, -1, count),
-            own.reshape(-1, *own.shape[-2:]),
-        )
-        return np.einsum("irn,aisn->arsn", own, stress).reshape(c, -1, c * count)
+    def _numbers(self, cells: Selection) -> FloatArray:
+        """The factors of `tensor`, shape (c, rs, c n)."""
+        found = [_numbers(self.mesh, term, self.c, cells) for term in self.whole]
+        return np.ascontiguousarray(found[0]) if len(found) == 1 else np.concatenate(found, axis=1)
+
+
+def _numbers(mesh: Mesh, term: Integral, c: int, cells: Selection) -> FloatArray:
+    order, middle, volumes = term.orders[0], centre(mesh.dim), mesh.volumes[cells]
+    count = len(volumes)
+    # The reference directions, and then the components, stand where the points would.
+    own = transform(directions(mesh.dim, order), mesh.inverse_jacobians(cells), order)[0]
+    units = np.zeros((c, *own.shape[:-1], c, count))
+    for component in range(c):
+        units[component, ..., component, :] = own
+    (stress,) = term.integrand(cells, middle, [units.reshape(*units.shape[:-3], -1, count)])
+    tests = (own * weighted(mesh, cells, middle, volumes)).reshape(mesh.dim**order, -1, count)
+    found = np.einsum("irn,aisn->arsn", tests, stress.reshape(c, len(tests), -1, count))
+    return found.reshape(c, -1, c * count)
 
 
 def _unpacked(packed: FloatArray, size: int) -> FloatArray:

@@ -12,7 +12,7 @@ from qopt_mpi.fem.laws import Hooke
 from qopt_mpi.fem.quadrature import Batch, cell_batches
 from qopt_mpi.fem.supports import LineSupports, PointSupports
 from qopt_mpi.fem.terms import VARYING, LowerOrder, Mass
-from qopt_mpi.loads.functionals import Load, PieceLoad
+from qopt_mpi.loads.functionals import CellLoad, Load, PieceLoad
 from qopt_mpi.mesh.mesh import Selection
 from qopt_mpi.parallel import together
 from qopt_mpi.problems.base import Problem
@@ -32,6 +32,9 @@ def residual(
             _add_pull(term, field, found, homogeneous)
     np.negative(found.values, out=found.values)
     for load in loads:
+        if isinstance(load, CellLoad) and (mesh.dim, field.basis.degree, load.degree) == (3, 1, 2):
+            # Linear data tell the error of linear elements, with 27 points for 64.
+            load = replace(load, degree=1)
         load.add_to(found)
     return found
 
