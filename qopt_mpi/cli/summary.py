@@ -9,9 +9,8 @@ from qopt_mpi.output.answers import (
     head_rows,
     listed,
     tag_rows,
-    work_has_meaning,
 )
-from qopt_mpi.output.digits import Report, number, percent, resolution
+from qopt_mpi.output.digits import Report, number, percent, resolution, work_has_meaning
 from qopt_mpi.output.findings import given_place
 from qopt_mpi.output.names import (
     components,

@@ -4,7 +4,15 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
 
-from qopt_mpi.output.digits import Digits, Report, largest, number, percent, resolution
+from qopt_mpi.output.digits import (
+    Digits,
+    Report,
+    largest,
+    number,
+    percent,
+    resolution,
+    work_has_meaning,
+)
 from qopt_mpi.output.findings import (
     PEAKS,
     case_table,
@@ -56,8 +64,7 @@ def answer_rows(report: Report, case: Report) -> Rows:
     if report.get("sweep"):
         return rows + _sweep(report, case)
     if "modes" in report:
-        modes = report["modes"]
-        return rows + [(f"mode {i}", mode_label(modes, i - 1)) for i in range(1, len(modes) + 1)]
+        return rows + [(f"mode {i}", mode_label(mode)) for i, mode in enumerate(report["modes"], 1)]
     if "work" in report and work_has_meaning(case):
         rows.append(("work", number(report["work"], digits.values)))
     if "energy_norm" in report:
@@ -83,26 +90,10 @@ def tag_rows(mesh: Report) -> Rows:
     return rows
 
 
-def mode_label(modes: Sequence[Report], index: int) -> str:
+def mode_label(mode: Report) -> str:
     """One mode's frequency, angular frequency and eigenvalue."""
-    mode = modes[index]
-    free = abs(mode["eigenvalue"]) < 1e-8 * largest([m["eigenvalue"] for m in modes])
     keys = ("frequency", "omega", "eigenvalue")
-    return ", ".join(f"{key} {number(0 if free else mode[key], 6)}" for key in keys)
-
-
-def work_has_meaning(case: Report) -> bool:
-    """Whether the loads alone make the right side, so that `work` is theirs and converges."""
-
-    def nonzero(item: Any) -> bool:
-        return any(map(nonzero, item)) if isinstance(item, list) else item not in (None, 0, "0")
-
-    material = case.get("material", {})
-    tables = [*case.get("boundary", ()), *case.get("support", ())]
-    tables += [material, *material.get("regions", {}).values()]
-    return not any(
-        nonzero(table.get(key)) for table in tables for key in ("value", "slope", "ambient")
-    )
+    return ", ".join(f"{key} {number(mode[key], 5)}" for key in keys)
 
 
 def listed(

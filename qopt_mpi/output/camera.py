@@ -44,7 +44,7 @@ class Camera:
             while scene.degree > 1 and len(patches.cells) < _CURVED_PATCHES:
                 patches = patches.quartered()
             self.scale = options.scale or self._automatic_scale(patches)
-            self.notes.append(f"displacement × {self.scale:g}")
+            self.notes += [f"displacement × {self.scale:g}"] * ("modes" not in scene.report)
         self.patches, solid = patches, scene.dim == 3 and self.plane is None
         view = viewpoint(*(options.view or OBLIQUE)) if solid else np.eye(3)
         if self.plane is not None:

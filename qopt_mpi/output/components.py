@@ -33,14 +33,14 @@ def principal(tensor: FloatArray, sign: int, in_plane: bool = False) -> FloatArr
     if in_plane or not tensor[4:].any():
         mohr = (xx + yy) / 2 + sign * np.sqrt((xx - yy) ** 2 / 4 + xy**2)
         return mohr if in_plane else (np.maximum if sign > 0 else np.minimum)(mohr, zz)
-    # By Lode's angle, which is ten times as fast as LAPACK on such small matrices.
+    # By Lode's angle: LAPACK is slow on such small matrices.
     mean = (xx + yy + zz) / 3
-    deviator = tensor.copy()
-    deviator[:3] -= mean
-    radius = magnitude(deviator) / np.sqrt(6)
-    xx, yy, zz, xy, yz, xz = deviator / np.maximum(radius, 1e-300)
-    determinant = xx * (yy * zz - yz**2) + xy * (2 * yz * xz - xy * zz) - yy * xz**2
-    angle = np.arccos(np.clip(sign / 2 * determinant, -1, 1)) / 3
+    xx, yy, zz = tensor[:3] - mean
+    xy2, yz2, xz2 = tensor[3:] ** 2
+    squared = (xx**2 + xx * yy + yy**2 + xy2 + yz2 + xz2) / 3
+    determinant = xx * (yy * zz - yz2) + 2 * xy * yz * xz - zz * xy2 - yy * xz2
+    radius = np.sqrt(squared)
+    angle = np.arccos(np.clip(determinant / (2 * sign * (squared * radius + 1e-300)), -1, 1)) / 3
     return mean + 2 * sign * radius * np.cos(angle)
 
 

@@ -49,6 +49,20 @@ def percent(share: float | None) -> str:
     return "-" if share is None else f"{number(100 * share, 2)} %"
 
 
+def work_has_meaning(case: Report) -> bool:
+    """Whether the loads alone make the right side, so that `work` is theirs and converges."""
+
+    def nonzero(item: Any) -> bool:
+        return any(map(nonzero, item)) if isinstance(item, list) else item not in (None, 0, "0")
+
+    material = case.get("material", {})
+    tables = [*case.get("boundary", ()), *case.get("support", ())]
+    tables += [material, *material.get("regions", {}).values()]
+    return not any(
+        nonzero(table.get(key)) for table in tables for key in ("value", "slope", "ambient")
+    )
+
+
 class Digits:
     """What the numbers of one report deserve.
 
@@ -68,11 +82,17 @@ class Digits:
             min(max(ceil(power * known) + 1, _LEAST_DIGITS), self.most) for power in (1, 2)
         )
         self._length = mesh.get("measure", 0.0) ** (1 / mesh.get("dim", 1))
-        # Where nothing flows, rounding is all there is: that of the load of the boundary values.
-        size = self._size("smoothed")
-        self._least_norm = self._noise * abs(report.get("work") or 0.0) ** 0.5 / 10
-        self._least_force = 1e-11 * abs(report.get("work") or 0.0) / size if size else 0.0
-        self._least_stress = self._least_force / (self._length or 1.0) ** (mesh.get("dim", 1) - 1)
+        # Where nothing flows or nothing is stressed, only the right side can tell what is noise.
+        # Boundary values swell it by the penalty, so it then serves only for a constant solution.
+        work, size = abs(report.get("work") or 0.0), self._size("smoothed")
+        ends = self._extremes.get("smoothed")
+        constant = ends and ends["max"] - ends["min"] <= self._noise * size
+        share = self._noise / 10 if work_has_meaning(case) else 1e-11 if constant else 0.0
+        self._least_norm = self._noise * work**0.5 / 10 if constant else 0.0
+        self._least_force = share * work / size if size else 0.0
+        power = mesh.get("dim", 1) - 1 + case.get("mesh", {}).get("axisymmetric", False)
+        area = (self._length or 1.0) ** power
+        self._least_stress = self._least_force / area * (report.get("problem") != "plate")
 
     def field(self, name: str, value: Any, uncertainty: Any = None) -> str:
         """A value of a field, with its uncertainty if it has one."""

@@ -82,7 +82,7 @@ class StoredScenes:
         if self.report.get("sweep"):
             return [f"case {case_label(self.report['sweep'][index], index)}"]
         if modes := self.report.get("modes"):
-            return [f"mode {index + 1}", mode_label(modes, index).partition(",")[0]]
+            return [f"mode {index + 1}", mode_label(modes[index]).partition(",")[0]]
         return self.steps[index : index + 1]
 
 

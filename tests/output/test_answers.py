@@ -142,7 +142,7 @@ def test_goals_sweeps_and_modes_have_their_rows():
     assert rows["probe"].startswith("(0.5, 0.5): u 0.073671 ± 2.3e-05")
     assert rows["adaptivity"].startswith("0.01 % in probes NOT reached")
     assert rows["error"].endswith("guaranteed below 1.3 %")
-    modes = [{"eigenvalue": e, "omega": abs(e) ** 0.5, "frequency": e / 8} for e in (1e-13, 4.0)]
+    modes = [{"eigenvalue": e, "omega": abs(e) ** 0.5, "frequency": e / 8} for e in (0.0, 4.0)]
     rows = dict(answer_rows(base | {"modes": modes}, {}))
     assert (rows["mode 1"][:12], rows["mode 2"][:22]) == ("frequency 0,", "frequency 0.5, omega 2")
 
@@ -194,3 +194,17 @@ def test_mesh_tells_the_face_tags_apart():
     spec = MeshSpec(ROOT / "meshes/bracket.msh")
     lines = [line[15:] for line in mesh_summary(inspect_mesh(COMM, spec, None), None).splitlines()]
     assert "wall (1): area 2400, from (0, 0, 0) to (0, 40, 60)" in lines
+
+
+def test_a_small_flow_beside_a_good_conductor_is_not_taken_for_noise():
+    ends = [{"on": "xmin", "value": 293}, {"on": "xmax", "value": 294}]
+    material = {"conductivity": "1 + 1e7*(x < 0.5)"}
+    rows = summary(boundary=ends, load=[], material=material, mesh={"box": [32, 32]})
+    assert float(rows["outflow"][1].split()[1]) == pytest.approx(-2, rel=1e-4)
+
+
+def test_a_balanced_load_shows_no_reactions():
+    load = [*BAR["load"], {"type": "face", "on": "xmin", "value": [-8, 0]}]
+    assert set(summary(**BAR | {"load": load})["reaction"]) == {
+        f"{name}: (0, 0)" for name in ("xmin", "ymin", "all")
+    }
