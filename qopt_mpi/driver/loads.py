@@ -9,6 +9,7 @@ from qopt_mpi.arrays import FloatArray, IntArray
 from qopt_mpi.case import Case, LoadSpec
 from qopt_mpi.driver import sources
 from qopt_mpi.driver.selection import Notes, add_note, select_cells, select_faces
+from qopt_mpi.driver.temperature import temperature
 from qopt_mpi.errors import InputError
 from qopt_mpi.fem.coefficient import centre
 from qopt_mpi.fem.measure import weighted
@@ -28,17 +29,25 @@ from qopt_mpi.loads.functionals import (
 from qopt_mpi.mesh.geometry import format_point
 from qopt_mpi.parallel import global_sum, together
 from qopt_mpi.problems.base import Problem
+from qopt_mpi.problems.elasticity import Elasticity
+from qopt_mpi.problems.heat import Heat
 
 # Equispaced interpolation of higher degree loses digits that Gauss rules keep.
 _MOST_INTERPOLATED = 6
+_NO_THIRD_AXIS = (
+    "a `stiffness` of 3 rows says nothing of z, so all materials expand as in plane stress; in "
+    "plane strain, multiply the `expansion` of an isotropic one by 1 + poisson"
+)
 
 
 def make_loads(case: Case, problem: Problem, notes: Notes = None) -> list[tuple[LoadSpec, Load]]:
     """The loads of a case, each with its entry, or the first of those that it stands for."""
     placed = [spec for spec in case.loads if spec.type in sources.TYPES]
     others = [spec for spec in case.loads if spec.type not in (*sources.TYPES, "temperature")]
+    heated = [spec for spec in case.loads if spec.type == "temperature"]
     return [
         *((spec, _TYPES[spec.type](spec, case, problem, notes)) for spec in others),
+        *((spec, _heat(case, problem, notes)) for spec in heated[:1]),
         *sources.source_loads(placed, problem.form, notes),
     ]
 
@@ -105,6 +114,15 @@ def _gravity(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load
     elif degree == 0 and not mesh.axisymmetric:
         return PolynomialLoad(weight, 0, cells)
     return CellLoad(weight, 0, degree, cells)
+
+
+def _heat(case: Case, problem: Problem, notes: Notes) -> Load:
+    """All temperatures as one."""
+    given = temperature(case, problem.data.mesh, notes)
+    assert given is not None and isinstance(problem, Elasticity)
+    if problem.solid.thin and not problem.data.plane_stress:
+        add_note(notes, _NO_THIRD_AXIS)
+    return Heat(problem, given, given.degree)
 
 
 def _exact(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load:

@@ -57,6 +57,7 @@ def problem_data(case: Case, mesh: Mesh, notes: Notes = None) -> ProblemData:
         method.smoother,
         method.averaging,
         select_supports(case.supports, mesh, notes),
+        case.material.table.get("plane") == "stress",
     )
 
 

@@ -6,11 +6,14 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from qopt_mpi.arrays import FloatArray, IntArray, apply_to_rows, chunks, compact
+from qopt_mpi.arrays import FloatArray, IntArray, chunks, compact
+from qopt_mpi.fem.dilatation import Dilatation
 from qopt_mpi.fem.form import Form
 from qopt_mpi.fem.interior_penalty import InteriorPenalty
 from qopt_mpi.fem.space import MappedSpace, Space
-from qopt_mpi.linalg.csr import summed
+from qopt_mpi.linalg.csr import from_rows, summed
+from qopt_mpi.linalg.layout import Layout
+from qopt_mpi.linalg.scope import PetscScope
 
 # Entries of the blocks that are summed at once: fewer, larger sums cost less bookkeeping.
 _ENTRIES = 1 << 21
@@ -22,8 +25,50 @@ def assemble(form: Form, space: Space) -> PETSc.Mat:
         matrix = _assemble_shared(form, space)
     else:
         matrix = _assemble_broken(form, space)
+    for term in form.of_kind(Dilatation):
+        if term.jumps:
+            matrix = _with_dilatation(matrix, term, space)
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, form.is_symmetric)
     return matrix
+
+
+def divergence_matrix(
+    term: Dilatation, space: Space, cells: IntArray, functions: FloatArray
+) -> PETSc.Mat:
+    """The integrals of div_h σ against k functions on each of some owned cells, ascending.
+
+    Args:
+        functions: In P_{p-1}, as columns; shape (n, size, k).
+    """
+    mesh, k, parts = space.mesh, functions.shape[2], [sparse.csr_matrix((0, space.global_size))]
+    numbers = space.numbers
+    for run in chunks(len(cells), k * numbers[:1].size, _ENTRIES // 4):
+        chosen, entries = cells[run], []
+        for own, others, rows in term.rows(space.basis, chosen):
+            places = np.searchsorted(chosen, own)
+            values = np.einsum("njk,njci->nkci", functions[run][places], space.pull(others, rows))
+            kept = np.nonzero((values != 0) & (numbers[others] >= 0)[:, None])
+            n, row, c, i = kept
+            entries.append((values[kept], places[n] * k + row, numbers[others[n], c, i]))
+        values, *indices = map(np.concatenate, zip(*entries, strict=True))
+        parts.append(sparse.csr_matrix((values, indices), (len(chosen) * k, space.global_size)))
+    return from_rows(sparse.vstack(parts, format="csr"), Layout(mesh.comm, len(cells) * k), space)
+
+
+def _with_dilatation(matrix: PETSc.Mat, term: Dilatation, space: Space) -> PETSc.Mat:
+    """The term reaches the neighbours of neighbours. This destroys the given matrix."""
+    cells = np.flatnonzero(term.lame.by_cell[space.mesh.owned])
+    functions, sizes = term.modes(space.basis, cells)
+    with PetscScope() as scope:
+        half = scope.keep(divergence_matrix(term, space, cells, functions))
+        other = scope.keep(half.copy())
+        scale = scope.keep(half.createVecLeft())
+        scale.array[:] = sizes.ravel()
+        other.diagonalScale(scale)
+        total = scope.keep(matrix).convert("aij", PETSc.Mat())
+        if half.getSize()[0]:
+            total.axpy(1, scope.keep(half.transposeMatMult(other)))
+    return total
 
 
 def _assemble_broken(form: Form, space: Space) -> PETSc.Mat:
@@ -93,17 +138,23 @@ def _patches(form: Form, space: MappedSpace) -> Iterator[tuple[IntArray, IntArra
     """Owned cells, the cells that each couples with, and its rows (n, m, n_coupled * m)."""
     mesh, m = form.mesh, form.components * space.numbers.shape[2]
     coupled = np.any([term.active[mesh.owned] for term in form.of_kind(InteriorPenalty)], (0, 2))
-    shapes = None if space.shapes is None else np.kron(np.eye(form.components), space.shapes)
     for with_faces, width in ((False, m), (True, (mesh.dim + 2) * m)):
         chosen = np.flatnonzero(coupled == with_faces)
         for part in chunks(len(chosen), m * width, _ENTRIES):
             cells = chosen[part]
-            blocks = np.empty((len(cells), m, width))
-            for run in chunks(len(cells), m * m):
-                rows = (form.block_rows if with_faces else form.cell_blocks)(cells[run])
-                if shapes is not None:
-                    rows = apply_to_rows(shapes.T, rows)
-                    rows = shapes.T @ rows.reshape(len(rows), len(shapes), width)
-                blocks[run] = rows.reshape(-1, m, width)
             others = mesh.neighbours[cells] if with_faces else np.empty((len(cells), 0), np.int64)
-            yield cells, np.column_stack([cells, others]), blocks
+            patches = np.column_stack([cells, others])
+            blocks = np.empty((len(cells), m, patches.shape[1], m))
+            for run in chunks(len(cells), m * m):
+                blocks[run] = patch_rows(form, space, patches[run])
+            yield cells, patches, blocks.reshape(-1, m, width)
+
+
+def patch_rows(form: Form, space: MappedSpace, patches: IntArray) -> FloatArray:
+    """The rows (n, m, k, m) of n cells, listed alone or with their neighbours. Rank-local."""
+    cells = patches[:, 0]
+    rows = form.block_rows(cells) if patches.shape[1] > 1 else form.cell_blocks(cells)[:, :, None]
+    if space.shapes is None and space.is_uniform:
+        return rows
+    found = [space.pull_blocks(cells, others, rows[:, :, k]) for k, others in enumerate(patches.T)]
+    return np.stack(found, axis=2)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from qopt_mpi.arrays import FloatArray
+from qopt_mpi.arrays import BoolArray, FloatArray
 from qopt_mpi.fem.fields import Sampled
 from qopt_mpi.mesh.mesh import Selection, take
 
@@ -45,7 +45,7 @@ class Coefficient:
         """Its mean on each cell."""
         return Coefficient(self.by_cell)
 
-    def times(self, factors: FloatArray) -> "Coefficient":
+    def times(self, factors: FloatArray | BoolArray) -> "Coefficient":
         """The product with a number for each local cell."""
         function = self.function
 
@@ -54,6 +54,16 @@ class Coefficient:
             return function(cells, points) * factors[cells]
 
         return replace(self, by_cell=self.by_cell * factors, function=function and product)
+
+    def plus(self, numbers: FloatArray) -> "Coefficient":
+        """The sum with a number for each local cell. It keeps `low` and `high`."""
+        function = self.function
+
+        def total(cells: Selection, points: FloatArray) -> FloatArray:
+            assert function is not None
+            return function(cells, points) + numbers[cells]
+
+        return replace(self, by_cell=self.by_cell + numbers, function=function and total)
 
 
 def centre(dim: int) -> FloatArray:

@@ -5,11 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, sum_by_label
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, compact, sum_by_label
+from qopt_mpi.fem.normals import Normals
 from qopt_mpi.formula import Value
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import Nodes
 from qopt_mpi.parallel import together
+
+# Directions at a node count as one if they span less than this, in squares.
+_PARALLEL = 1e-9
 
 
 @dataclass(frozen=True)
@@ -33,10 +37,14 @@ class Condition:
 
 @dataclass(frozen=True)
 class Prescribed:
-    """Boundary values (c,) on the faces and components chosen in (n_local, dim + 1, c)."""
+    """Boundary values (c,) on the faces and components chosen in (n_local, dim + 1, c).
+
+    With `normals`, the value (1,) is along those.
+    """
 
     faces: BoolArray
     value: Value
+    normals: Normals | None = None
 
 
 def prescribed_values(
@@ -49,6 +57,8 @@ def prescribed_values(
         rows = np.flatnonzero(chosen.any(axis=1))
         if len(rows) and not entry.value.is_zero:
             given = entry.value(mesh.points(cells[rows], points))
+            if entry.normals is not None:
+                given = given * entry.normals(cells[rows], face, points)
             values[..., rows] += given * chosen[rows].T[:, None]
     return values
 
@@ -58,38 +68,75 @@ class DirichletNodes:
 
     Args:
         essential: The faces and components, shape (n_local, dim + 1, c).
+        normals: Further faces, which are held along these.
 
     Attributes:
-        cells, faces: The essential sides, of which there are n.
-        fixed: Which components of each node are held, shape (n_nodes, c).
+        cells, faces: The held sides, of which there are n.
+        frames: With normals, the directions of each node as columns, shape (n_nodes, c, c).
+        fixed: Which components, or directions, of each node are held; shape (n_nodes, c).
     """
 
-    def __init__(self, mesh: Mesh, nodes: Nodes, essential: BoolArray) -> None:
+    def __init__(
+        self, mesh: Mesh, nodes: Nodes, essential: BoolArray, normals: Normals | None = None
+    ) -> None:
         self.mesh, self.nodes = mesh, nodes
-        sides = np.einsum("nfc->nf", essential)
+        sides = np.einsum("nfc->nf", essential) | (False if normals is None else normals.faces)
         self.cells, self.faces = np.nonzero(sides)
         self.labels = nodes.on_faces(sides)
         self.chosen = essential[self.cells, self.faces][..., None]
         ones = np.broadcast_to(self.chosen, (*self.chosen.shape[:2], self.labels.shape[1]))
         counts = sum_by_label(self.labels, ones, nodes.count)
         self.fixed: BoolArray = counts > 0
-        self.weights = self.chosen / np.maximum(counts[self.labels].swapaxes(1, 2), 1)
+        self.frames: FloatArray | None = None
+        # For each node of each side: the projector on what it holds, and its share of the mean.
+        self.projectors = np.einsum("ab,nak->nkab", np.eye(ones.shape[1]), ones)
+        self._shares = self.projectors / np.maximum(counts[self.labels], 1)[..., None]
+        if normals is not None:
+            self._turn(normals)
 
     def sample(self, data: Sequence[Prescribed]) -> FloatArray:
-        """The data at the nodes of each essential side, shape (n, c, nodes a face). Collective."""
-        basis, values = self.nodes.basis, np.zeros(self.weights.shape)
+        """The data at the nodes of each held side, shape (n, c, nodes a face). Collective."""
+        basis, values = self.nodes.basis, np.zeros((*self.chosen.shape[:2], self.labels.shape[1]))
         with together(self.mesh.comm):
             for face, nodes in enumerate(basis.face_nodes):
                 rows = np.flatnonzero(self.faces == face)
                 values[rows] = prescribed_values(
                     self.mesh, data, self.cells[rows], face, basis.nodes[nodes], values.shape[1]
                 ).transpose(2, 0, 1)
-        return values
+        return self.project(values)
 
     def average(self, values: FloatArray) -> FloatArray:
         """Values by side to values at all nodes, zero at the free ones; shape (n_nodes, c)."""
-        return sum_by_label(self.labels, values * self.weights, self.nodes.count)
+        shares = np.einsum("nkab,nbk->nak", self._shares, values)
+        return sum_by_label(self.labels, shares, self.nodes.count)
 
     def transpose(self, values: FloatArray) -> FloatArray:
         """The transpose of `average`."""
-        return values[self.labels].swapaxes(1, 2) * self.weights
+        return np.einsum("nkab,nka->nbk", self._shares, values[self.labels])
+
+    def project(self, values: FloatArray) -> FloatArray:
+        """The held part of values by side."""
+        return np.einsum("nkab,nbk->nak", self.projectors, values)
+
+    def release(self, values: FloatArray) -> FloatArray:
+        """Values (n_nodes, c) without their held part."""
+        if self.frames is None:
+            return values * ~self.fixed
+        free = np.einsum("nab,na->nb", self.frames, values) * ~self.fixed
+        return np.einsum("nab,nb->na", self.frames, free)
+
+    def _turn(self, normals: Normals) -> None:
+        basis, c = self.nodes.basis, self.fixed.shape[1]
+        for face, nodes in enumerate(basis.face_nodes):
+            rows = np.flatnonzero(self.faces == face)
+            along = normals(self.cells[rows], face, basis.nodes[nodes])
+            self.projectors[rows] += np.einsum("akn,bkn->nkab", along, along)
+        places, count = compact(self.labels)
+        grams, labels = np.zeros((count, c, c)), np.empty(count, np.intp)
+        np.add.at(grams, places, self.projectors)
+        labels[places] = self.labels
+        sizes, directions = np.linalg.eigh(grams)
+        self.frames = np.tile(np.eye(c), (self.nodes.count, 1, 1))
+        self.frames[labels], self.fixed[labels] = directions, sizes > _PARALLEL
+        scaled = directions / np.where(sizes > _PARALLEL, sizes, np.inf)[:, None]
+        self._shares = (scaled @ directions.swapaxes(1, 2))[places] @ self.projectors

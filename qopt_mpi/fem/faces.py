@@ -42,13 +42,19 @@ class Faces:
         return len(self.sides) == 1
 
 
-def face_batches(mesh: Mesh, chosen: BoolArray, degree: int) -> Iterator[Faces]:
-    """The chosen sides (n_owned or n_local, dim + 1) as first sides, with a rule of `degree`."""
+def face_batches(
+    mesh: Mesh, chosen: BoolArray, degree: int, among: IntArray | None = None
+) -> Iterator[Faces]:
+    """The chosen sides of the first cells, or of those `among`, with a rule of `degree`.
+
+    Args:
+        chosen: Shape (n, dim + 1). They become first sides.
+    """
     points, weights = simplex_rule(mesh.dim - 1, degree)
     count = mesh.dim + 1
     inside = [on_face(points, face) for face in range(count)]
     for face in range(count):
-        all_cells = np.flatnonzero(chosen[:, face])
+        all_cells = np.flatnonzero(chosen[:, face]) if among is None else among[chosen[:, face]]
         for part in chunks(len(all_cells), len(weights) // mesh.dim):
             opposite = mesh.opposite[all_cells[part], face]
             others, other_faces = np.divmod(opposite, count)

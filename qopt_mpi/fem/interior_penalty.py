@@ -3,7 +3,8 @@
     - ∫_Σ {flux s} [trace σ] - θ ∫_Σ [trace s] {flux σ} + ∫_Σ ω [trace s] [trace σ]
 
 With k the order of the derivative in the energy, trace v is v for k = 1 and ∂v/∂n for k = 2, and
-flux v is the stress of v, contracted k times with n.
+flux v is the stress of v, contracted k times with n. Where a face holds only some directions,
+traces and fluxes are projected on those.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -13,12 +14,13 @@ from itertools import chain
 
 import numpy as np
 
-from qopt_mpi.arrays import BoolArray, FloatArray
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
 from qopt_mpi.fem import local_matrices
 from qopt_mpi.fem.essential import Prescribed, prescribed_values
-from qopt_mpi.fem.faces import Faces, contract, face_batches, spread
+from qopt_mpi.fem.faces import Faces, Side, contract, face_batches, spread
 from qopt_mpi.fem.fields import Field, Functional
 from qopt_mpi.fem.laws import Law
+from qopt_mpi.fem.normals import Normals
 from qopt_mpi.fem.terms import VARYING, Shapes, Term
 from qopt_mpi.mesh.mesh import Mesh, Selection
 from qopt_mpi.reference import Basis
@@ -34,6 +36,7 @@ class InteriorPenalty(Term):
             leaves out both flux terms.
         symmetry: θ.
         data: The prescribed traces on the boundary faces of Σ.
+        normals: The boundary faces that hold only the direction of these.
     """
 
     mesh: Mesh
@@ -43,6 +46,7 @@ class InteriorPenalty(Term):
     average: FloatArray | None = None
     symmetry: float = 1.0
     data: Sequence[Prescribed] = ()
+    normals: Normals | None = None
 
     @property
     def is_symmetric(self) -> bool:
@@ -56,6 +60,27 @@ class InteriorPenalty(Term):
     def active(self) -> BoolArray:
         """The sides of Σ."""
         return np.asarray(np.einsum("nfc->nf", self.penalty) > 0)
+
+    @cached_property
+    def partial(self) -> BoolArray | None:
+        """The sides of Σ that need `project`, if this rank has any."""
+        if self.normals is None and (self.average is None or self.penalty.shape[2] == 1):
+            return None
+        sides = np.einsum("nfc->nf", self.penalty == 0) & (self.average is not None)
+        sides = (sides | (False if self.normals is None else self.normals.faces)) & self.active
+        return sides if sides.any() else None
+
+    def project(self, faces: Faces, values: FloatArray) -> FloatArray:
+        """The part of vectors (c, ..., q, n) that the faces join or hold."""
+        side = faces.first
+        if self.partial is None or not self.partial[side.cells, side.face].any():
+            return values
+        values = np.einsum("c...qn,cn->c...qn", values, self.weight(faces)[:, 0] > 0)
+        if self.normals is None:
+            return values
+        along = self.normals(side.cells, side.face, side.points)
+        normal = np.einsum("aqn,bqn,b...qn->a...qn", along, along, values)
+        return np.where(self.normals.faces[side.cells, side.face], normal, values)
 
     def norm(self) -> "InteriorPenalty":
         return replace(self, average=None)
@@ -83,10 +108,9 @@ class InteriorPenalty(Term):
         return face_batches(mesh, chosen, self.degree(basis))
 
     def boundary_faces(self, basis: Basis) -> Iterator[Faces]:
-        """The owned boundary faces of Σ. The rule suits the data, and agrees with the matrix's."""
+        """The owned boundary faces of Σ."""
         chosen = (self.active & self.mesh.boundary)[self.mesh.owned]
-        degree = self.degree(basis) if self.varies else 2 * basis.degree + 4
-        return face_batches(self.mesh, chosen, degree)
+        return face_batches(self.mesh, chosen, self._rule(basis, True))
 
     def faces(self, basis: Basis) -> Iterator[Faces]:
         """Every face of Σ, on one rank."""
@@ -99,12 +123,14 @@ class InteriorPenalty(Term):
     def prescribed(self, faces: Faces) -> FloatArray:
         """The prescribed trace on boundary faces, shape (c, q, n)."""
         side, c = faces.first, self.penalty.shape[2]
-        return prescribed_values(self.mesh, self.data, side.cells, side.face, side.points, c)
+        values = prescribed_values(self.mesh, self.data, side.cells, side.face, side.points, c)
+        return self.project(faces, values)
 
     def jump(self, field: Field, faces: Faces) -> FloatArray:
         """[trace v] of a field with ghosts, shape (c, q, n)."""
         values = [field.evaluate(side.cells, side.points, self.order - 1) for side in faces.sides]
-        return contract(values[0] if faces.on_boundary else values[0] - values[1], faces.normals)
+        jump = values[0] if faces.on_boundary else values[0] - values[1]
+        return self.project(faces, contract(jump, faces.normals))
 
     def mean_flux(self, field: Field, faces: Faces) -> FloatArray:
         """{flux v} of a field with ghosts, shape (c, q, n)."""
@@ -114,11 +140,11 @@ class InteriorPenalty(Term):
                 derivative = field.evaluate(side.cells, side.points, self.order)
                 stress = self.law(side.cells, side.points, derivative)
                 total += self.average[side.cells, side.face] * contract(stress, faces.normals)
-        return total
+        return self.project(faces, total)
 
     def add_jump(self, functional: Functional, faces: Faces, values: FloatArray) -> None:
         """Add σ ↦ ∫ values · [trace σ] to a functional with ghosts."""
-        weights = spread(values * faces.weights, faces.normals, self.order - 1)
+        weights = spread(self.project(faces, values) * faces.weights, faces.normals, self.order - 1)
         for side in faces.sides:
             functional.add(side.cells, side.points, side.sign * weights)
 
@@ -163,15 +189,67 @@ class InteriorPenalty(Term):
         for faces in self.faces(field.basis):
             jump = self.jump(field, faces)
             if faces.on_boundary:
-                jump -= (outside or self.prescribed)(faces)
+                jump -= self.project(faces, (outside or self.prescribed)(faces))
             squares = self.weight(faces) * faces.weights * jump**2
             found[faces.first.cells] += np.einsum("cqn->n", squares)
         return found
 
     def rows(self, shapes: Shapes, cells: Selection) -> FloatArray:
         """Its rows for owned cells, as `local_matrices.face_rows` gives them."""
-        rule = local_matrices.Quadrature(self.degree(shapes.basis), self.varies)
-        weights = self.penalty, self.average, self.symmetry
-        return local_matrices.face_rows(
-            self.mesh, shapes.basis, cells, self.law, self.order, *weights, rule
+        mesh, basis, whole = self.mesh, shapes.basis, self._whole
+        rule = local_matrices.Quadrature(self.degree(basis), self.varies)
+        weights = whole.penalty, whole.average, self.symmetry
+        rows = local_matrices.face_rows(mesh, basis, cells, self.law, self.order, *weights, rule)
+        if self.partial is not None:
+            listed = np.arange(cells.start, cells.stop) if isinstance(cells, slice) else cells
+            for faces in self.seen_from(basis, listed, self.partial[cells]):
+                places, (own, *others) = (
+                    listed.searchsorted(faces.first.cells),
+                    self.blocks(basis, faces),
+                )
+                rows[places, :, 0] += own
+                for other in others:
+                    rows[places, :, faces.first.face + 1] += other
+        return rows
+
+    def seen_from(self, basis: Basis, cells: IntArray, chosen: BoolArray) -> Iterator[Faces]:
+        """The sides chosen in (n, dim + 1) of some owned cells as first sides, with their rules."""
+        outer = self.mesh.boundary[cells]
+        for sides, on_boundary in ((chosen & ~outer, False), (chosen & outer, True)):
+            yield from face_batches(self.mesh, sides, self._rule(basis, on_boundary), cells)
+
+    def blocks(self, basis: Basis, faces: Faces) -> list[FloatArray]:
+        """The first side's rows, with the columns of each side; shapes (n, m, m). For order 1."""
+        weights, tables = faces.weights, [self._tables(basis, faces, side) for side in faces.sides]
+        jump, flux = tables[0]
+        on_jump = (self.weight(faces)[:, None] * jump - self.symmetry * flux) * weights
+        tests = np.concatenate([on_jump, -jump * weights])
+        tests = tests.transpose(3, 1, 0, 2).reshape(weights.shape[1], jump.shape[1], -1)
+        trials = (np.concatenate(pair).transpose(3, 0, 2, 1) for pair in tables)
+        return [tests @ trial.reshape(len(tests), -1, jump.shape[1]) for trial in trials]
+
+    def _tables(self, basis: Basis, faces: Faces, side: Side) -> tuple[FloatArray, FloatArray]:
+        """[σ] and {flux σ} of one side's m functions, shapes (c, m, q, n)."""
+        c, (q, n) = self.penalty.shape[2], faces.weights.shape
+        values = np.einsum("ab,qi->abiq", np.eye(c), basis.values(side.points)).reshape(c, -1, q)
+        jump = self.project(faces, side.sign * values[..., None] * np.ones(n))
+        if self.average is None:
+            return jump, np.zeros(jump.shape)
+        slopes = np.einsum(
+            "kqi,kjn->jiqn", basis.tabulate(side.points, 1), self.mesh.inverse_jacobians(side.cells)
         )
+        gradients = np.einsum("ab,jiqn->ajbiqn", np.eye(c), slopes).reshape(
+            c, len(slopes), -1, q, n
+        )
+        flux = np.einsum(
+            "ajmqn,jn->amqn", self.law(side.cells, side.points, gradients), faces.normals
+        )
+        return jump, self.project(faces, flux * self.average[side.cells, side.face])
+
+    @cached_property
+    def _whole(self) -> "InteriorPenalty":
+        return self if self.partial is None else self.only_on(~self.partial)
+
+    def _rule(self, basis: Basis, on_boundary: bool) -> int:
+        """On the boundary it suits the data, and agrees with the matrix's."""
+        return 2 * basis.degree + 4 if on_boundary and not self.varies else self.degree(basis)

@@ -7,7 +7,7 @@ import numpy as np
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, apply_to_rows, chunks
 from qopt_mpi.fem.fields import Field, Functional
 from qopt_mpi.linalg.layout import Layout
-from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.mesh.mesh import Mesh, Selection
 from qopt_mpi.mesh.nodes import Nodes
 from qopt_mpi.reference import Basis
 
@@ -20,6 +20,16 @@ class Space(Layout):
         super().__init__(
             mesh.comm, mesh.n_owned * components * basis.size if size is None else size
         )
+
+    @cached_property
+    def numbers(self) -> IntArray:
+        """The global number of each local cell's functions, (n_local, c, m). Collective."""
+        owned = np.arange(self.start, self.start + self.size)
+        return self.mesh.halo.extend(owned.reshape(-1, self.components, self.basis.size))
+
+    def pull(self, cells: Selection, values: FloatArray) -> FloatArray:
+        """Functionals (n, ..., c, basis.size) of local cells, on their shape functions."""
+        return values
 
     def field(self, unknowns: FloatArray) -> Field:
         """The function with these owned unknowns, on all local cells. Collective."""
@@ -37,7 +47,10 @@ class MappedSpace(Space):
     Args:
         labels: Which shared thing each of a cell's m shape functions belongs to, (n_local, m).
         fixed: Which components of each are no unknowns, shape (n_things, c).
-        shapes: The shape functions in `basis`, (basis.size, m); None if they are the basis.
+        shapes: The shape functions in `basis`, (basis.size, m) or one such matrix for each local
+            cell; None if they are the basis.
+        frames: The directions of each thing's components as columns, (n_things, c, c); None if
+            they are the axes.
 
     Attributes:
         numbers: The global number of every shape function, or -1; shape (n_local, c, m).
@@ -50,14 +63,27 @@ class MappedSpace(Space):
         labels: IntArray,
         fixed: BoolArray,
         shapes: FloatArray | None = None,
+        frames: FloatArray | None = None,
     ) -> None:
-        mine = mesh.owns(labels, len(fixed))[:, None] & ~fixed
+        owned = mesh.owns(labels, len(fixed))
+        mine = owned[:, None] & ~fixed
         super().__init__(mesh, basis, fixed.shape[1], int(mine.sum()))
         self.shapes = shapes
         kind = np.int32 if self.global_size < 2**31 - 1 else np.int64
         counted = np.where(mine, self.start + np.cumsum(mine).reshape(mine.shape), 0).astype(kind)
         table = _by_cell(counted, labels)
-        self.numbers: IntArray = np.subtract(self._complete(table), 1, out=table)
+        self.numbers = np.subtract(self._complete(table), 1, out=table)
+        self._frames: FloatArray | None = None
+        if frames is not None:
+            # A frame is not unique, so all ranks take its owner's.
+            frames = self._complete((frames * owned[:, None, None])[labels])
+            self._turned = (frames != np.eye(self.components)).any(axis=(1, 2, 3))
+            self._rows, self._frames = np.cumsum(self._turned) - 1, frames[self._turned]
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether one matrix of `shapes` serves all cells and components."""
+        return self._frames is None and (self.shapes is None or self.shapes.ndim == 2)
 
     @classmethod
     def continuous(cls, mesh: Mesh, nodes: Nodes, essential: BoolArray) -> "MappedSpace":
@@ -94,16 +120,51 @@ class MappedSpace(Space):
 
     def field(self, unknowns: FloatArray) -> Field:
         values = self._complete(np.append(unknowns, 0.0).take(self.owned_index))
+        values = self._turn(slice(None), values, "nmab,n...bm->n...am")
         if self.shapes is not None:
-            values = apply_to_rows(self.shapes, values)
+            values = _times(values, self.shapes.swapaxes(-1, -2))
         return Field(self.mesh, self.basis, values)
 
-    def restrict(self, functional: Functional) -> FloatArray:
-        values = self.mesh.halo.extend(functional.values)
+    def pull(self, cells: Selection, values: FloatArray) -> FloatArray:
         if self.shapes is not None:
-            values = apply_to_rows(self.shapes.T, values)
+            values = _times(values, self.shapes[cells] if self.shapes.ndim == 3 else self.shapes)
+        return self.turn(cells, values)
+
+    def pull_blocks(self, rows: Selection, columns: Selection, blocks: FloatArray) -> FloatArray:
+        """Likewise the matrices between pairs of cells, with components and functions merged."""
+        for cells in (columns, rows):
+            split = blocks.reshape(*blocks.shape[:2], self.components, self.basis.size)
+            pulled = self.pull(cells, split)
+            blocks = pulled.reshape(*blocks.shape[:2], np.prod(pulled.shape[2:])).swapaxes(1, 2)
+        return blocks
+
+    def turn(self, cells: Selection, vectors: FloatArray) -> FloatArray:
+        """The components in their frames of vectors (n, ..., c, m). Rank-local."""
+        return self._turn(cells, vectors, "nmab,n...am->n...bm")
+
+    def restrict(self, functional: Functional) -> FloatArray:
+        values = self.pull(slice(None), self.mesh.halo.extend(functional.values))
         sums = np.bincount(self.owned_index.ravel(), values.ravel(), self.size + 1)
         return sums[:-1].astype(float, copy=False)
+
+    def directions(self, cells: IntArray, functions: IntArray, components: IntArray) -> FloatArray:
+        """The direction of one component of one shape function in each of n cells; (n, c)."""
+        found = np.eye(self.components)[components]
+        if self._frames is not None:
+            rows = np.flatnonzero(self._turned[cells])
+            found[rows] = self._frames[
+                self._rows[cells[rows]], functions[rows], :, components[rows]
+            ]
+        return found
+
+    def _turn(self, cells: Selection, values: FloatArray, subscripts: str) -> FloatArray:
+        if self._frames is None or not len(chosen := np.flatnonzero(self._turned[cells])):
+            return values
+        values = values.copy()
+        values[chosen] = np.einsum(
+            subscripts, self._frames[self._rows[cells][chosen]], values[chosen]
+        )
+        return values
 
     def _complete(self, table: np.ndarray) -> np.ndarray:
         """Fill a table by cell in which each rank has set the entries that it owns.
@@ -112,6 +173,14 @@ class MappedSpace(Space):
         """
         self.mesh.halo.accumulate(table)
         return self.mesh.halo.update(table)
+
+
+def _times(rows: FloatArray, matrices: FloatArray) -> FloatArray:
+    """Rows (n, ..., i) times one matrix (i, j), or one for each of the n."""
+    if matrices.ndim == 2:
+        return apply_to_rows(matrices.T, rows)
+    flat = rows.reshape(len(rows), np.prod(rows.shape[1:-1], dtype=int), rows.shape[-1])
+    return (flat @ matrices).reshape(*rows.shape[:-1], matrices.shape[2])
 
 
 def _by_cell(values: np.ndarray, labels: IntArray) -> IntArray:

@@ -32,11 +32,18 @@ class Level:
 
 @dataclass(frozen=True)
 class Hierarchy:
-    """The operator to iterate on, and the levels of its preconditioner from fine to coarse."""
+    """The operator to iterate on, and the levels of its preconditioner from fine to coarse.
+
+    Attributes:
+        constraint: A term that adds to the operator. It needs the `diagonal`.
+        diagonal: About that of the operator, in the owned rows.
+    """
 
     operator: PETSc.Mat
     levels: Sequence[Level]
     options: Options = field(default_factory=dict)
+    constraint: "Constraint | None" = None
+    diagonal: FloatArray | None = None
 
 
 @dataclass(frozen=True)

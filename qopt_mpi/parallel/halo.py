@@ -63,13 +63,17 @@ class Halo:
         local[: self.n_owned] = rows[: self.n_owned]
         return self.update(local)
 
-    def accumulate(self, rows: NDArray[Any]) -> NDArray[Any]:
-        """Add the ghost rows to their owners' in place, and return the owned rows. Collective."""
+    def accumulate(self, rows: NDArray[Any], ghosts: NDArray[Any] | None = None) -> NDArray[Any]:
+        """Add the ghost rows to their owners' in place, and return the owned rows. Collective.
+
+        Args:
+            ghosts: The ghost rows, if they are apart from `rows`.
+        """
         incoming = {
             rank: np.empty((len(shared), *rows.shape[1:]), rows.dtype)
             for rank, shared in self.shared.items()
         }
-        ghosts = np.ascontiguousarray(rows[self.n_owned :])
+        ghosts = np.ascontiguousarray(rows[self.n_owned :] if ghosts is None else ghosts)
         swap(self.comm, {rank: ghosts[run] for rank, run in self.ghosts.items()}, incoming)
         for rank, shared in self.shared.items():
             rows[shared] += incoming[rank]

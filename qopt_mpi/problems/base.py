@@ -46,6 +46,7 @@ class ProblemData:
     smoother: str = "auto"
     averaging: str = "mean"
     supports: Sequence[Support] = ()
+    plane_stress: bool = False
 
     def faces(self, components: int, *types: str) -> BoolArray:
         """The faces and components with a condition of one of these types."""

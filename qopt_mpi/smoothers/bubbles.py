@@ -33,18 +33,23 @@ def bubble_projection(dim: int, degree: int, source: Basis) -> FloatArray:
 
 
 @cache
-def local_smoother(dim: int, degree: int, kind: str) -> LocalSmoother:
-    """The matrices of "full", "first-order", "averaging" or "cell-moments"."""
+def local_smoother(dim: int, degree: int, kind: str, more: int = 0) -> LocalSmoother:
+    """The matrices of "full", "first-order", "averaging" or "cell-moments".
+
+    Args:
+        more: So many further degrees of moments are conserved: integrals with the weight r need 1.
+    """
     broken, on_faces = lagrange(dim, degree), lagrange(dim - 1, degree)
     nodal = lagrange(dim, 1) if kind == "first-order" else broken
     if kind == "averaging":
         none = np.zeros((broken.size, (dim + 1) * on_faces.size))
         return LocalSmoother(broken, np.zeros((broken.size,) * 2), np.eye(broken.size), none)
-    cell_degree = degree - 1 if kind == "cell-moments" else degree - 2
+    face_degree = degree - 1 + more
+    cell_degree = face_degree if kind == "cell-moments" else face_degree - 1
     basis = lagrange(dim, cell_degree + dim + 1)
-    nodes, lower = basis.nodes, lagrange(dim, degree - 1)
+    nodes, lower = basis.nodes, lagrange(dim, face_degree)
 
-    projection = bubble_projection(dim - 1, degree - 1, on_faces)
+    projection = bubble_projection(dim - 1, face_degree, on_faces)
     faces = np.hstack(
         [
             nodes[:, vertices].prod(axis=1)[:, None] * lower.values(nodes)[:, own] @ projection

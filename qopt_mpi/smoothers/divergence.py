@@ -7,25 +7,28 @@ from scipy.linalg import null_space
 
 from qopt_mpi.arrays import FloatArray, apply_to_rows, chunks
 from qopt_mpi.fem.derivatives import divergence, divergence_transposed, lower
+from qopt_mpi.fem.dilatation import Dilatation
 from qopt_mpi.fem.fields import Field, Functional
+from qopt_mpi.fem.projection import from_moments
+from qopt_mpi.parallel import together
 from qopt_mpi.reference import lagrange
 from qopt_mpi.reference.basis import regular_stiffness
 from qopt_mpi.smoothers.nodal import NodalSmoother
 
 
 @cache
-def right_inverse(dim: int) -> FloatArray:
+def right_inverse(dim: int, degree: int) -> FloatArray:
     """r ↦ w with div w = r - mean r, zero on the boundary, and the least ‖∇w‖ on a regular cell.
 
-    r is in P_{dim-1}, and w is continuous and piecewise P_dim on the barycentric split.
+    w is continuous and of this degree on the barycentric split, and r of one degree less.
 
     Returns:
         Axes: w's node, its component along the edge from vertex 0 to k + 1, r's node.
     """
-    basis, source = lagrange(dim, dim, split=True), lagrange(dim, dim - 1)
+    basis, source = lagrange(dim, degree, split=True), lagrange(dim, degree - 1)
     places, labels = np.unique(np.round(basis.nodes, 9) + 0.0, axis=0, return_inverse=True)
     glue = np.eye(len(places))[labels.ravel()][:, places.min(axis=1) > 0]
-    points = basis.rule(2 * dim).points
+    points = basis.rule(2 * degree).points
     constraint = np.hstack(list(basis.tabulate(points, 1) @ glue))
     target = source.values(points) - source.mass.sum(axis=0)
     energy = np.kron(np.eye(dim) + 1, glue.T @ regular_stiffness(basis) @ glue)
@@ -36,38 +39,53 @@ def right_inverse(dim: int) -> FloatArray:
 
 
 class DivergenceSmoother:
-    """Eσ = E_1σ + w, where w is the Piola image of `right_inverse` of div (σ - E_1σ)."""
+    """Eσ = E_pσ + w, where w is the Piola image of `right_inverse` of div_h σ - div E_pσ.
+
+    That difference is orthogonal to P_{p-1}. So at degree 2 the mean of w vanishes, and up to
+    that degree w leaves all conserved moments alone.
+    """
 
     conserves_moments = True
 
-    def __init__(self, first: NodalSmoother) -> None:
-        self.first, self.mesh = first, first.mesh
-        self.basis = lagrange(self.mesh.dim, self.mesh.dim, split=True)
-        self.inverse = right_inverse(self.mesh.dim)
+    def __init__(self, first: NodalSmoother, dilatation: Dilatation) -> None:
+        self.first, self.mesh, self.dilatation = first, first.mesh, dilatation
+        self.basis = lagrange(self.mesh.dim, first.basis.degree, split=True)
+        self.inverse = right_inverse(self.mesh.dim, first.basis.degree)
+        self.raised = lower(first.broken).values(lower(first.basis).nodes)
         self.onto_split = first.basis.values(self.basis.nodes)
 
     def apply(self, field: Field, boundary_values: bool = False) -> Field:
         mesh, smooth = self.mesh, self.first.apply(field, boundary_values)
-        missing = divergence(field).coefficients[mesh.owned] - divergence(smooth).coefficients
+        with together(mesh.comm):
+            wanted = self.dilatation.divergence(field, boundary_values)
+        missing = apply_to_rows(self.raised, wanted) - divergence(smooth).coefficients[:, 0]
         result = apply_to_rows(self.onto_split, smooth.coefficients)
         for part in chunks(mesh.n_owned, mesh.dim * self.basis.size):
-            along_edges = np.tensordot(missing[part, 0], self.inverse.T, 1)
+            along_edges = np.tensordot(missing[part], self.inverse.T, 1)
             result[part] += self._edges(part).swapaxes(1, 2) @ along_edges
         return Field(mesh, self.basis, result)
 
     def transpose(self, moments: Functional) -> Functional:
         on_first, on_missing = self._parts(moments)
         result = self.first.transpose(on_first)
-        total = np.einsum("nr->n", on_missing)[:, None]
-        result.values[...] += divergence_transposed(self.mesh, result.basis, total).values
+        mesh, direct = self.mesh, Functional.zero(self.mesh, result.basis, self.mesh.dim, True)
+        self.dilatation.add_transpose(direct, self._on_divergence(on_missing))
+        result.values[...] += mesh.halo.accumulate(direct.values)
         return result
 
     def held_load(self, moments: Functional) -> FloatArray:
         """As `NodalSmoother.held_load`."""
-        return self.first.held_load(self._parts(moments)[0])
+        on_first, on_missing = self._parts(moments)
+        direct = self.dilatation.boundary_force(self.first.broken, self._on_divergence(on_missing))
+        return self.first.held_load(on_first) + direct
+
+    def _on_divergence(self, on_missing: FloatArray) -> FloatArray:
+        """The function in P_{p-1} that the functional integrates div_h σ against."""
+        moments = (on_missing @ self.raised)[:, None]
+        return from_moments(self.mesh, lower(self.first.broken), self.mesh.owned, moments)[:, 0]
 
     def _parts(self, moments: Functional) -> tuple[Functional, FloatArray]:
-        """The functional's dependence on E_1σ, and on div σ at the nodes of P_{dim-1}."""
+        """The functional's dependence on E_pσ, and on the missing divergence at its nodes."""
         mesh, basis = self.mesh, self.first.basis
         on_missing = np.empty((mesh.n_owned, lower(basis).size))
         for part in chunks(mesh.n_owned, mesh.dim * self.basis.size):

@@ -9,11 +9,13 @@ from qopt_mpi.arrays import BoolArray, FloatArray, apply_to_rows, chunks, zeros
 from qopt_mpi.fem.averaging import NodeAverage
 from qopt_mpi.fem.essential import DirichletNodes, Prescribed
 from qopt_mpi.fem.fields import Field, Functional
+from qopt_mpi.fem.measure import weight_degree
+from qopt_mpi.fem.normals import Normals
 from qopt_mpi.fem.penalty import own_share
 from qopt_mpi.jit.compiler import LANES, compiled
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import Nodes
-from qopt_mpi.parallel import global_min
+from qopt_mpi.parallel import global_max, global_min
 from qopt_mpi.smoothers.bubbles import local_smoother
 
 
@@ -27,6 +29,8 @@ class NodalSmoother:
         data: The values there.
         exact_means: Whether the space itself has the right moments on essential faces, as
             Crouzeix-Raviart has. Their bubbles then follow σ, as those of natural faces do.
+        normals: Further faces, where Eσ is held along these.
+        sides: κ by side, if the averages on faces are not weighted by `coefficient`.
     """
 
     def __init__(
@@ -39,30 +43,39 @@ class NodalSmoother:
         essential: BoolArray,
         data: Sequence[Prescribed],
         exact_means: bool = False,
+        normals: Normals | None = None,
+        sides: FloatArray | None = None,
     ) -> None:
         self.mesh, self.broken, self.exact_means = mesh, nodes.basis, exact_means
-        self.local = local_smoother(mesh.dim, nodes.basis.degree, kind)
+        self.local = local_smoother(mesh.dim, nodes.basis.degree, kind, weight_degree(mesh))
         self.basis, self.conserves_moments = self.local.basis, kind != "averaging"
-        self.held = DirichletNodes(mesh, nodes, essential)
+        self.held = DirichletNodes(mesh, nodes, essential, normals)
         self.values = self.held.sample(data)
         self.average = NodeAverage(mesh, nodes, coefficient, averaging)
         # "first-order" averages at the vertices alone, so its other nodes get no column.
         self.averaged = self.local.averaged
         if kind == "first-order":
             self.averaged = self.averaged @ np.eye(self.broken.size)[self.broken.vertex_nodes]
-        self.share = own_share(mesh, coefficient)
+        self.share = own_share(mesh, coefficient if sides is None else sides)
+        # On a held side the data take the place of σ's trace, but for any free directions.
+        self._held_share = self.share[self.held.cells, self.held.faces][:, None, None]
+        is_partial = normals is not None or not self.held.chosen.all()
+        self._is_partial = not exact_means and global_max(mesh.comm, int(is_partial))
         if not exact_means:
             self.share[self.held.cells, self.held.faces] = 0
 
     def apply(self, field: Field, boundary_values: bool = False) -> Field:
         mesh, held, local = self.mesh, self.held, self.local
-        at_nodes = self.average(field.coefficients) * ~held.fixed
+        at_nodes = held.release(self.average(field.coefficients))
         traces = self._by_side(field.coefficients.take(self.broken.face_nodes.ravel(), axis=2))
+        on_held = traces[held.cells, held.faces]
         traces = np.ascontiguousarray(traces * self.share[..., None, None])
+        if self._is_partial:
+            traces[held.cells, held.faces] = self._held_share * (on_held - held.project(on_held))
         if boundary_values:
             at_nodes += held.average(self.values)
             if not self.exact_means:
-                traces[held.cells, held.faces] = self.values
+                traces[held.cells, held.faces] += self._held_share * self.values
         result = np.empty((mesh.n_owned, traces.shape[2], self.basis.size))
         for part in chunks(mesh.n_owned, result[:1].size):
             result[part] = (
@@ -73,10 +86,19 @@ class NodalSmoother:
         return Field(mesh, self.basis, result)
 
     def transpose(self, moments: Functional) -> Functional:
+        held, found = self.held, self._compiled_transpose(moments)
+        found = self._transpose(moments) if found is None else found
+        if self._is_partial:
+            on_held, mine = self._on_held(moments), held.cells < self.mesh.n_owned
+            free = (on_held - held.project(on_held))[mine].swapaxes(1, 2)
+            places = held.cells[mine, None], self.broken.face_nodes[held.faces[mine]]
+            np.add.at(found.swapaxes(1, 2), places, free)
+        return Functional(self.mesh, self.broken, found)
+
+    def _transpose(self, moments: Functional) -> FloatArray:
+        """The values of `transpose`, but for the traces on held sides. Collective."""
         mesh, local = self.mesh, self.local
-        if (found := self._compiled_transpose(moments)) is not None:
-            return Functional(mesh, self.broken, found)
-        at_nodes = self._at_nodes(moments) * ~self.held.fixed
+        at_nodes = self.held.release(self._at_nodes(moments))
         on_faces = np.ascontiguousarray(self._by_side(self._pulled(local.faces, moments)))
         traces = np.eye(self.broken.size)[self.broken.face_nodes.ravel()]
         result = apply_to_rows(local.own.T, moments.values)
@@ -84,7 +106,7 @@ class NodalSmoother:
             shares = self._both_sides(on_faces, part) * self.share[part, :, None, None]
             result[part] += apply_to_rows(traces.T, self._by_cell(shares))
             result[part] += self.average.transpose(at_nodes, part)
-        return Functional(mesh, self.broken, result)
+        return result
 
     def held_load(self, moments: Functional) -> FloatArray:
         """The load that goes straight into each essential face, (n_owned, dim + 1, c). Collective.
@@ -95,13 +117,27 @@ class NodalSmoother:
         totals = zeros((mesh.n_local, mesh.dim + 1, moments.values.shape[1]))
         totals[held.cells, held.faces] = held.transpose(self._at_nodes(moments)).sum(axis=2)
         if not self.exact_means:
-            mine = held.cells < mesh.n_owned
-            cells, faces = held.cells[mine], held.faces[mine]
-            bubbles = self.local.faces.reshape(self.basis.size, mesh.dim + 1, -1).sum(axis=2)
-            totals[cells, faces] += np.einsum(
-                "nci,in->nc", moments.values[cells], bubbles[:, faces]
-            )
+            totals[held.cells, held.faces] += held.project(self._on_held(moments)).sum(axis=2)
         return totals[mesh.owned]
+
+    def _on_held(self, moments: Functional) -> FloatArray:
+        """The functional's dependence on the traces of the owned held sides. Collective."""
+        mesh, held = self.mesh, self.held
+        bubbles = self.local.faces.reshape(self.basis.size, mesh.dim + 1, -1)
+        ghosts, found = mesh.halo.fetch(moments.values), np.zeros(self.values.shape)
+        for sides in (
+            held.cells * (mesh.dim + 1) + held.faces,
+            mesh.opposite[held.cells, held.faces],
+        ):
+            cells, faces = np.divmod(sides, mesh.dim + 1)
+            for values, rows in (
+                (moments.values[mesh.owned], cells),
+                (ghosts, cells - mesh.n_owned),
+            ):
+                for face in range(mesh.dim + 1):
+                    chosen = np.flatnonzero((faces == face) & (rows >= 0) & (rows < len(values)))
+                    found[chosen] += values[rows[chosen]] @ bubbles[:, face]
+        return found * self._held_share
 
     def _compiled_transpose(self, moments: Functional) -> FloatArray | None:
         """The values of `transpose`, if the mesh is large and there is a C compiler. Collective."""
@@ -121,7 +157,7 @@ class NodalSmoother:
         given = (moments.values, mesh.halo.fetch(moments.values), table, nodes.labels)
         given_and_faces = map(np.ascontiguousarray, (*given, mesh.opposite, self.share))
         library.pull(mesh.n_owned, mesh.n_local, *given_and_faces, at_nodes, result)
-        at_nodes *= ~self.held.fixed
+        at_nodes = self.held.release(at_nodes)
         library.share_out(mesh.n_owned, nodes.labels, self.average.weights, at_nodes, result)
         return result
 

@@ -40,13 +40,15 @@ class _Correction:
 class EisenstatCycle:
     """The context of the matrix M⁻¹ A M⁻ᵀ and of its preconditioner."""
 
-    def __init__(self, levels: TwoLevel, scope: PetscScope, rest: Rest | None = None) -> None:
+    def __init__(
+        self, levels: TwoLevel, scope: PetscScope, rest: Rest | None = None, prefix: str = ""
+    ) -> None:
         self.rest = rest
         self.splitting, self.diagonal = levels.splitting, levels.splitting.diagonal
         self.forward, self.above = self.splitting.forward, self.splitting.above
         self.energy = self.splitting.energy
         self.corrections = [
-            _Correction(level, scope, "mg_coarse_" + (f"{number}_" if number else ""))
+            _Correction(level, scope, f"{prefix}mg_coarse_" + (f"{number}_" if number else ""))
             for number, level in enumerate(levels.coarse)
         ]
         self.first, self.second = (scope.keep(self.splitting.diagonal.duplicate()) for _ in "12")
@@ -75,3 +77,23 @@ class EisenstatCycle:
         self.splitting.forward(load, solution)
         ksp.solve(solution, load)
         self.splitting.backward(load, solution)
+
+
+class _Inverse:
+    """The context of a preconditioner that is one whole cycle."""
+
+    def __init__(self, cycle: EisenstatCycle, scope: PetscScope) -> None:
+        self.cycle, self.swept = cycle, scope.keep(cycle.diagonal.duplicate())
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        x.copy(y)
+        self.cycle.forward(y, self.swept)
+        self.cycle.finish(self.swept, y)
+
+
+def cycle_level(levels: TwoLevel, scope: PetscScope) -> Level:
+    """The last level of a `Hierarchy`, solved by one cycle. Its matrix only has a size."""
+    sizes, comm = levels.splitting.diagonal.getSizes(), levels.splitting.diagonal.comm
+    matrix = scope.keep(PETSc.Mat().createPython((sizes, sizes), object(), comm))
+    inverse = _Inverse(EisenstatCycle(levels, scope, prefix="mg_coarse_"), scope)
+    return Level(matrix.setUp(), {"ksp_type": "preonly"}, preconditioner=inverse)

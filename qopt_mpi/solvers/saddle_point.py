@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.linalg.scope import PetscScope
-from qopt_mpi.linalg.system import Constraint, Options
+from qopt_mpi.linalg.system import Constraint, Hierarchy, Options
 from qopt_mpi.parallel import global_max, global_sum
 from qopt_mpi.solvers import krylov
 
@@ -74,6 +74,33 @@ class Factors:
     def energy(self, x: PETSc.Vec) -> float:
         self.matrix.mult(x, self.product)
         return float(self.product.dot(x))
+
+
+class Cycled:
+    """The block of a matrix that can only multiply, with M about its diagonal."""
+
+    def __init__(self, levels: Hierarchy, scope: PetscScope) -> None:
+        assert levels.diagonal is not None
+        self.matrix = levels.operator
+        self.cycle = krylov.multigrid(levels, {}, scope).getPC()
+        self.diagonal, self.work = map(scope.keep, self.matrix.createVecs())
+        self.diagonal.array[:] = levels.diagonal
+
+    def forward(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.pointwiseDivide(x, self.diagonal)
+
+    def above(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.matrix.mult(x, y)
+        self.work.pointwiseMult(x, self.diagonal)
+        y.axpy(-1, self.work)
+
+    def finish(self, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.work.pointwiseMult(x, self.diagonal)
+        self.cycle.apply(self.work, y)
+
+    def energy(self, x: PETSc.Vec) -> float:
+        self.matrix.mult(x, self.work)
+        return float(self.work.dot(x))
 
 
 class Saddle:

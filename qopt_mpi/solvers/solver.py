@@ -20,7 +20,7 @@ from qopt_mpi.solvers.eisenstat import EisenstatCycle
 from qopt_mpi.solvers.failures import check_factorisation, check_range
 from qopt_mpi.solvers.options import defaults, user_has
 from qopt_mpi.solvers.rest import BlockWithRest, with_rest
-from qopt_mpi.solvers.saddle_point import GMRES, Block, Factors, Saddle
+from qopt_mpi.solvers.saddle_point import GMRES, Block, Cycled, Factors, Saddle
 
 _LOG = logging.getLogger(__name__)
 _REASONS = {
@@ -222,8 +222,11 @@ class Solver:
         self, levels: Hierarchy | TwoLevel, options: Options, scope: PetscScope
     ) -> PETSc.KSP:
         rest = self.system.rest
-        if rest and rest.share < _SMALL_REST and getattr(levels, "constraint", None) is None:
+        if rest and rest.share < _SMALL_REST and levels.constraint is None:
             self._deferred, rest = rest, None
+        if isinstance(levels, Hierarchy) and levels.constraint is not None:
+            options = self._krylov(self.rtol, GMRES)
+            return self._saddle(Cycled(levels, scope), levels.constraint, options)
         if isinstance(levels, Hierarchy):
             operator = with_rest(levels.operator, rest, scope)
             return krylov.multigrid(replace(levels, operator=operator), options, scope)

@@ -10,7 +10,7 @@ from support.elastic_cases import elastic_method, mixed, rollers, solved_on, two
 from support.meshes import distorted, from_arrays
 
 from qopt_mpi.errors import InputError
-from qopt_mpi.fast.elasticity_p1 import CompiledTriangularPart
+from qopt_mpi.fast.sweeps import CompiledSweeps
 from qopt_mpi.fem.assembly import assemble
 from qopt_mpi.jit import compiler
 from qopt_mpi.linalg.scope import PetscScope
@@ -111,7 +111,7 @@ def test_the_levels_of_elasticity_are_the_same(dim, boundary, compile_kernels):
         splitting, found = sweeps(scope)
         general = product(scope.keep(assemble(method.form, method.space)), scope)
     x = np.sin(np.arange(method.space.start, method.space.start + method.space.size) ** 2)
-    assert isinstance(splitting.part, CompiledTriangularPart)
+    assert isinstance(splitting.part, CompiledSweeps)
     assert found[-1][0] == pytest.approx(COMM.allreduce(x @ general), rel=1e-12)
     for pair in zip(found, expected, strict=True):
         assert_close(*pair)

@@ -35,7 +35,7 @@ def jump_constraints(method):
         row[:, cell, component] = traces[face]
         if (other := mesh.opposite[cell, face]) >= 0:
             row[:, other // 3, component] -= traces[other % 3]
-        if other >= 0 or method.space.essential[cell, face, component]:
+        if other >= 0 or method.essential[cell, face, component]:
             rows.append(row.reshape(basis.degree, -1))
     return np.vstack(rows)
 

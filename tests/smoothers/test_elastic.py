@@ -39,7 +39,7 @@ def test_the_smoothed_function_is_conforming_and_has_the_same_moments(dim, degre
         inside = on_face(points, face)
         values = smooth.evaluate(mesh.owned, inside)
         assert largest(tests @ (values - rough.evaluate(mesh.owned, inside))) < 1e-13 * scale
-        held = method.space.essential[mesh.owned, face].T[:, None]
+        held = method.essential[mesh.owned, face].T[:, None]
         assert largest(values * held) < 1e-12 * scale
 
     everywhere = smooth.with_ghosts()

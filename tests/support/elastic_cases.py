@@ -49,3 +49,33 @@ def dense(matrix):
     values = matrix.getValues(rows, columns)
     matrix.destroy()
     return values
+
+
+# Each kind of space, as (dim, degree, variant).
+DEFAULT = [(2, 1, "sip"), (2, 2, "sip"), (2, 3, "sip"), (3, 1, "sip"), (3, 2, "sip")]
+CONTINUOUS = [(2, 1, "continuous"), (2, 3, "continuous"), (3, 2, "continuous")]
+SPACES = DEFAULT + CONTINUOUS
+SECTIONS = [(1, "sip"), (2, "sip"), (3, "sip"), (1, "continuous"), (2, "continuous")]
+
+
+def mapped(mesh, function):
+    """The mesh with its points (..., dim) moved by a function."""
+    return mesh.moved(np.ascontiguousarray(function(mesh.corners)), None)
+
+
+def section(mesh, shift=0.0):
+    """The mesh as the section of a body of revolution, this far from the axis."""
+    mesh = mapped(mesh, lambda x: np.add(x, [shift, 0]))
+    mesh.axisymmetric = True
+    return mesh
+
+
+def orthotropic(size):
+    """A Voigt matrix in which every entry matters."""
+    factor = np.random.default_rng(size).uniform(-0.4, 0.4, (size, size)) + np.eye(size)
+    return (factor @ factor.T).tolist()
+
+
+def imbalance(report):
+    """How far the reactions are from the load, along each axis."""
+    return np.abs(np.add(report["reactions"]["all"], report["total_load"]))

@@ -44,8 +44,8 @@ def _less_average(problem: Problem, field: Field, homogeneous: bool) -> Field:
     """U - AU on the owned cells, where AU interpolates the boundary values."""
     mesh, nodes = problem.mesh, problem.nodes
     average = NodeAverage(mesh, nodes, problem.scale, "mean")
-    held = DirichletNodes(mesh, nodes, problem.essential)
-    values = average(field.coefficients) * ~held.fixed
+    held = DirichletNodes(mesh, nodes, problem.essential, problem.form.jumps.normals)
+    values = held.release(average(field.coefficients))
     if not homogeneous:
         values += held.average(held.sample(problem.form.jumps.data))
     own = field.coefficients[mesh.owned]

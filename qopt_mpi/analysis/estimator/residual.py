@@ -6,9 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from qopt_mpi.arrays import FloatArray, chunks
-from qopt_mpi.fem.coefficient import Coefficient
 from qopt_mpi.fem.fields import Field, Functional, Sampled
-from qopt_mpi.fem.laws import Hooke
 from qopt_mpi.fem.quadrature import Batch, cell_batches
 from qopt_mpi.fem.supports import LineSupports, PointSupports
 from qopt_mpi.fem.terms import VARYING, LowerOrder, Mass
@@ -102,19 +100,13 @@ def _add_density(
 
 
 def _add_stress(problem: Problem, field: Field, functional: Functional) -> None:
-    mesh, law, order = problem.mesh, problem.form.law, problem.form.order
-    volumetric = None
-    if isinstance(problem, Elasticity) and isinstance(law, Hooke):
-        law, volumetric = (
-            Hooke(law.mu, Coefficient(np.zeros(mesh.n_local))),
-            problem._volumetric(field),
-        )
+    if isinstance(problem, Elasticity):
+        problem.internal_forces(field, functional)
+        return
+    law, order = problem.form.law, problem.form.order
 
     def stress(cells: Selection, points: FloatArray) -> FloatArray:
-        values = law(cells, points, field.evaluate(cells, points, order))
-        if volumetric is not None:
-            values += np.eye(mesh.dim)[..., None, None] * volumetric.evaluate(cells, points)
-        return values
+        return law(cells, points, field.evaluate(cells, points, order))
 
-    with together(mesh.comm):
+    with together(problem.mesh.comm):
         _add_density(functional, stress, order, field.basis.degree - order, law.varies)

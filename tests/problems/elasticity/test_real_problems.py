@@ -192,4 +192,4 @@ def test_the_automatic_smoother_follows_the_material():
     def chosen(lame, degree=1):
         return solved(2, lame, method={"degree": degree})["method"]["smoother"]
 
-    assert [chosen(10), chosen(11), chosen(11, 2)] == ["full", "divergence", "full"]
+    assert [chosen(10), chosen(11), chosen(11, 3)] == ["full", "divergence", "full"]

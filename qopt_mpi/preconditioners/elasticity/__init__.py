@@ -1,0 +1,5 @@
+"""The multigrid for elasticity."""
+
+from qopt_mpi.preconditioners.elasticity.multigrid import ElasticPreconditioner
+
+__all__ = ["ElasticPreconditioner"]
