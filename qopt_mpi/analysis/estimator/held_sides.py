@@ -12,9 +12,6 @@ from qopt_mpi.parallel import together
 from qopt_mpi.problems.base import Problem
 from qopt_mpi.reference import on_face
 
-# The conditions that hold values, and those that hold a plate's slopes.
-HOLDING = ("dirichlet", "clamped", "simply-supported"), ("clamped", "symmetry")
-
 
 @dataclass(frozen=True)
 class HeldSides:
@@ -35,7 +32,8 @@ class HeldSides:
 def held_sides(problem: Problem, field: Field, basis: Bubbles, homogeneous: bool) -> HeldSides:
     """They have a misfit only if U interpolates its boundary values: else that is a jump."""
     mesh, data, c = problem.mesh, problem.data, problem.form.components
-    *held, rolling = (data.faces(c, *types)[mesh.owned] for types in (*HOLDING, ["roller"]))
+    held = problem.essential[mesh.owned], data.faces(c, "clamped", "symmetry")[mesh.owned]
+    rolling = data.faces(c, "roller")[mesh.owned]
     sides = np.unique(np.flatnonzero(held[0] | held[1] | rolling) // c)
     cells, faces = np.divmod(sides, mesh.dim + 1)
     fixed = np.array([each[cells, faces].T for each in held])[basis.orders]
@@ -44,7 +42,7 @@ def held_sides(problem: Problem, field: Field, basis: Bubbles, homogeneous: bool
         inward = mesh.gradients[cells[rolls], faces[rolls]].T
         free[..., rolls] = np.eye(c)[..., None] - inward[:, None] * inward / (inward**2).sum(axis=0)
 
-    misfit, values = np.zeros(fixed.shape), data.values(*HOLDING[0])
+    misfit, values = np.zeros(fixed.shape), data.values("dirichlet", "clamped", "simply-supported")
     interpolates = data.variant == "continuous" or problem.form.order == 2
     if interpolates and not homogeneous and not all(entry.value.is_zero for entry in values):
         with together(mesh.comm):
