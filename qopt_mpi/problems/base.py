@@ -143,10 +143,10 @@ class Problem(ABC):
         self.use_lagrange_space(values)
         self.smoother_name = "identity"
 
-    def nodal_reactions(self, solution: Field, tested: Functional) -> FloatArray:
+    def nodal_reactions(self, solution: Field, tested: Functional, faces: BoolArray) -> FloatArray:
         """`reactions` on a Lagrange space: the residual at the held nodes, shared among faces."""
         mesh, nodes = self.mesh, self.nodes
-        held = DirichletNodes(mesh, nodes, self.essential)
+        held = DirichletNodes(mesh, nodes, faces)
         near = mesh.halo.extend(
             np.einsum("nc->n", held.fixed)[nodes.labels[mesh.owned]].any(axis=1)
         )

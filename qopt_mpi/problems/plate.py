@@ -16,23 +16,20 @@ from qopt_mpi.fem.space import MappedSpace
 from qopt_mpi.fem.terms import Stiffness
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import Nodes, shared_nodes
+from qopt_mpi.parallel import global_max
 from qopt_mpi.problems.base import Outputs, Problem, ProblemData
 from qopt_mpi.problems.bending import plate_outputs
+from qopt_mpi.problems.curved_supports import curved_supports
 from qopt_mpi.smoothers.base import Smoother
 from qopt_mpi.smoothers.hct import PlateSmoother, bubbles_grow
 from qopt_mpi.smoothers.partial import PartialSmoother
-from qopt_mpi.smoothers.vertex_gradients import Edges, stands_for_curve
 
+_SUPPORTS = ("clamped", "simply-supported")
 _MOTIONS = ZeroEnergyModes(
     np.eye(3)[:, None],
     ["moving up or down", "tilting about the y axis", "tilting about the x axis"],
     "Clamp an edge, add supports that do not lie on one line, or balance the load.",
     slack=1e-8,  # A straight support with rounded coordinates is still a hinge.
-)
-_CURVE = (
-    "a simply supported edge seems to stand for a curve. Its corners make the plate too stiff "
-    "(Babuška's paradox; by 6 % for a disc of 100 sides), and `refine` does not help: mesh the "
-    "curve itself more finely, and keep the penalty automatic"
 )
 _BUBBLES = (
     'neighbouring cells differ much in shape, which makes the bubbles of smoother = "full" large '
@@ -45,6 +42,10 @@ class Plate(Problem):
 
     Here M(s) = D((1 - ν) D²s + ν Δs I) if the plate is isotropic.
     Σ has the inner, clamped and symmetry edges.
+
+    Attributes:
+        deflected, sloped: The sides whose deflection and slope are held, shape (n_local, 3).
+            Supported sides that stand for a curve hold only vertices, and are not among them.
     """
 
     space: MappedSpace
@@ -58,7 +59,7 @@ class Plate(Problem):
             if rigidity.is_scalar
             else Voigt(rigidity, 2)
         )
-        deflected = self.essential = data.faces(1, "clamped", "simply-supported")
+        deflected = self.essential = data.faces(1, *_SUPPORTS)
         sloped = data.faces(1, "clamped", "symmetry")
         self.deflected, self.sloped = deflected[..., 0], sloped[..., 0]
         active = ~mesh.boundary | self.sloped
@@ -71,12 +72,22 @@ class Plate(Problem):
             mesh, law, 2, weights.penalty[..., None], weights.average, data=slopes
         )
         self.set_form((Stiffness(law, 2), jumps), _MOTIONS, sloped)
-        self.use_lagrange_space(data.values("clamped", "simply-supported"))
+        self.use_lagrange_space(data.values(*_SUPPORTS))
         self.smoother_name = "hct" if data.smoother == "auto" else data.smoother
         self.notes = [_BUBBLES] if self.smoother_name == "full" and bubbles_grow(mesh) else []
         if any(condition.type == "simply-supported" for condition in data.conditions):
-            supported = Edges(mesh, self.vertices, self.deflected & ~self.sloped)
-            self.notes += [_CURVE] if stands_for_curve(supported, self.vertices) else []
+            self._release_curves()
+
+    def _release_curves(self) -> None:
+        """Free all but the vertices of the supported edges that stand for a curve."""
+        mesh, nodes = self.mesh, self.nodes
+        curves = curved_supports(mesh, self.vertices, self.deflected & ~self.sloped)
+        self.notes = [*self.notes, *curves.notes]
+        if global_max(mesh.comm, int(curves.sides.any())):
+            self.deflected = self.deflected & ~curves.sides
+            self.essential, fixed = self.deflected[..., None], nodes.touching(self.deflected)
+            fixed[nodes.labels[:, nodes.basis.vertex_nodes][curves.vertices]] = True
+            self.space = MappedSpace(mesh, nodes.basis, nodes.labels, fixed[:, None])
 
     @cached_property
     def vertices(self) -> Nodes:
@@ -105,7 +116,7 @@ class Plate(Problem):
         return PartialSmoother(self.mesh, cells, build)
 
     def reactions(self, solution: Field, load: Functional, tested: Functional) -> FloatArray:
-        return self.nodal_reactions(solution, tested)
+        return self.nodal_reactions(solution, tested, self.data.faces(1, *_SUPPORTS))
 
     def outputs(self, solution: Field, smoothed: Field) -> Outputs:
         return plate_outputs(self.form, self.data, solution, smoothed)

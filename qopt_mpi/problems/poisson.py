@@ -62,7 +62,7 @@ class Poisson(Problem):
 
     def reactions(self, solution: Field, load: Functional, tested: Functional) -> FloatArray:
         if self.data.variant == "continuous":
-            return self.nodal_reactions(solution, tested)
+            return self.nodal_reactions(solution, tested, self.essential)
         inflow = self.form.jumps.boundary_flux(solution)
         if isinstance(self.smoother, NodalSmoother):
             inflow -= self.smoother.held_load(load)

@@ -1,4 +1,4 @@
-"""What held edges prescribe for the gradient at their vertices, and whether they are curved."""
+"""What held edges prescribe for the gradient at their vertices."""
 
 from collections.abc import Sequence
 
@@ -9,13 +9,11 @@ from qopt_mpi.fem.essential import Prescribed, prescribed_values
 from qopt_mpi.fem.fields import Field
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import Nodes
-from qopt_mpi.parallel import global_sum, together
+from qopt_mpi.parallel import together
 from qopt_mpi.reference import face_vertices, on_face
 
 # Edges that turn by less than this angle are one straight line with rounded coordinates.
-_STRAIGHT = 5e-3
-# Turns up to this angle, as in a regular polygon of 12 sides, suggest a curve.
-_GENTLE = 0.55
+STRAIGHT = 5e-3
 
 
 class Edges:
@@ -63,7 +61,7 @@ class HeldGradients:
         gram = np.zeros((len(self.nodes), 2, 2))
         np.add.at(gram, self.rows, self.directions[:, None] * self.directions[..., None])
         sizes, axes = np.linalg.eigh(gram)
-        fixed = sizes > (_STRAIGHT / 2) ** 2 * sizes[:, -1:]
+        fixed = sizes > (STRAIGHT / 2) ** 2 * sizes[:, -1:]
         self.free = np.einsum("nik,nk,njk->nij", axes, ~fixed, axes)
         self.fit = np.einsum("nik,nk,njk->nij", axes, fixed / np.where(fixed, sizes, 1), axes)
 
@@ -81,21 +79,6 @@ class HeldGradients:
         sums = np.zeros((len(self.nodes), 2))
         np.add.at(sums, self.rows, data * self.directions)
         return np.einsum("nij,nj->ni", self.fit, sums)
-
-
-def stands_for_curve(edges: Edges, vertices: Nodes) -> bool:
-    """Whether these edges meet in several gentle turns. Collective."""
-    nodes, rows = np.unique(edges.labels.ravel(), return_inverse=True)
-    away, outward = np.zeros((2, len(nodes), 2))
-    np.add.at(away, rows, np.stack([edges.tangents, -edges.tangents], axis=1).reshape(-1, 2))
-    np.add.at(outward, rows, edges.normals.repeat(2, axis=0))
-    mine = edges.mesh.owns(vertices.labels, vertices.count)[nodes]
-    gentle = mine & (np.bincount(rows) == 2) & (np.linalg.norm(away, axis=1) < _GENTLE)
-    turns = np.einsum("nd,nd->n", away, outward)[gentle] / 2
-    # Turns that come from rounding cancel; those of a finely cut curve add up.
-    slight = np.abs(turns) < _STRAIGHT
-    count, total = global_sum(edges.mesh.comm, [float((~slight).sum()), turns[slight].sum()])
-    return bool(count >= 3 or abs(total) > _GENTLE)
 
 
 def _unit(vectors: FloatArray) -> FloatArray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 from mpi4py import MPI
+from scipy.spatial import Delaunay
 
 from qopt_mpi.arrays import compact
 from qopt_mpi.formula import Scope
@@ -47,3 +48,19 @@ def shaped(mesh, **levels):
         for tag, level in levels.items()
     ]
     return with_shapes(mesh, shapes)
+
+
+def disc(rings, hole=0, comm=COMM):
+    """The unit disc with 6 k vertices on ring k, from ring `hole` on."""
+    angles = [np.arange(max(6 * k, 1)) * np.pi / max(3 * k, 1) for k in range(hole, rings + 1)]
+    circles = [k / rings * np.c_[np.cos(t), np.sin(t)] for k, t in enumerate(angles, hole)]
+    points = np.concatenate(circles)
+    cells = Delaunay(points).simplices
+    cells = cells[cells.max(axis=1) >= len(circles[0])]
+    return distribute(comm, lambda: RawMesh(points, cells))[0]
+
+
+def rounded(mesh, level="r - 1"):
+    """With one shape for all outer faces."""
+    value = Scope(PARAMETERS).value(level, "level")
+    return with_shapes(mesh, [Shape("shape", (), True, value, PARAMETERS)])[0]

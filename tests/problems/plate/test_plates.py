@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy.spatial import Delaunay
 from support.cases import COMM, ROOT, UNIT_LOAD, report, report_on
+from support.curved_meshes import disc
 from support.meshes import distorted, from_arrays
 
 import qopt_mpi
@@ -24,13 +25,6 @@ def centre(mesh=None, at=(0.5, 0.5), **keys):
     keys |= {"problem": "plate", "output": {"probes": [at]}}
     found = report(mesh=mesh, **keys) if isinstance(mesh, dict) else report_on(mesh, **keys)
     return found["probes"][0] | {"notes": found["notes"]}
-
-
-def disc(rings):
-    angles = [np.arange(6 * k) * pi / (3 * k) for k in range(1, rings + 1)]
-    circles = [k / rings * np.c_[np.cos(t), np.sin(t)] for k, t in enumerate(angles, 1)]
-    points = np.concatenate([np.zeros((1, 2)), *circles])
-    return from_arrays(COMM, points, Delaunay(points).simplices)
 
 
 def turned_square(n, digits):
@@ -71,15 +65,6 @@ def test_the_clamped_disc(load, expected):
     found = centre(disc(24), (0, 0), boundary=CLAMPED, load=load, method={"degree": 3})
     assert found["value"] == pytest.approx(expected, rel=1e-3)
     assert all("moments are infinite" in note for note in found["notes"])
-
-
-@pytest.mark.mpi
-def test_a_supported_disc_gets_a_warning_and_stiffens_with_the_penalty():
-    mesh, keys = disc(12), {"boundary": SUPPORTED, "material": {"poisson": 0.3}}
-    found = centre(mesh, (0, 0), **keys)
-    assert "Babuška" in found["notes"][0]
-    assert found["value"] == pytest.approx(5.3 / (64 * 1.3), rel=0.1)
-    assert centre(mesh, (0, 0), method={"penalty": 1000}, **keys)["value"] < 0.8 * found["value"]
 
 
 @pytest.mark.mpi
