@@ -11,7 +11,7 @@ from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
 from qopt_mpi.fem.fields import Functional
 from qopt_mpi.fem.measure import weight_degree, weighted
 from qopt_mpi.fem.quadrature import Batch, cell_batches, piece_batches, rule_batches
-from qopt_mpi.fem.subdivision import subdivided_rule
+from qopt_mpi.fem.subdivision import add_integral, subdivided_rule
 from qopt_mpi.formula import Value
 from qopt_mpi.jit.compiler import Compiled, compiled
 from qopt_mpi.mesh.mesh import Mesh
@@ -113,7 +113,11 @@ class SingularLoad:
             return (values.reshape(-1, *batch.weights.shape) ** 2).sum(axis=0)
 
         degree = self.degree + max(self.degree + 2, basis.degree - self.order)
-        integrate(moments, subdivided_rule(mesh, basis, degree, square), self.density)
+        rule = subdivided_rule(mesh, basis, degree, square)
+        with together(mesh.comm):
+            for batch in rule:
+                values = self.density(batch, mesh.points(batch.cells, batch.points))
+                add_integral(moments, batch, values)
 
 
 @dataclass(frozen=True)
