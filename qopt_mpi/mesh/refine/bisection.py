@@ -69,14 +69,21 @@ class Refinement:
         return self.send(rows.take(self.lineage.parents, axis=0))
 
 
-def bisect(mesh: Mesh, times: IntArray) -> Refinement:
+def bisect(mesh: Mesh, times: IntArray, towards: IntArray | None = None) -> Refinement:
     """Bisect each owned cell so many times, and others as conformity asks. Collective.
 
     `dim` bisections halve a cell's size. Cells as small as rounding allows are left as they are.
+
+    Args:
+        towards: Shape (n_owned, dim + 1). The children at the vertex with a cell's largest entry
+            are bisected that many times, at most about 24, which grades the mesh.
     """
     marks = first_marks(mesh.corners) if mesh.cells.marks is None else mesh.cells.marks
-    forest = Forest(mesh, marks, mesh.halo.extend(_possible(mesh, times)))
+    forest = Forest(mesh, marks, mesh.halo.extend(room_to_bisect(mesh, times)))
     forest.close()
+    if towards is not None:
+        times = room_to_bisect(mesh, towards.max(axis=1))
+        forest.grade(*mesh.halo.extend(np.column_stack([towards.argmax(axis=1), times])).T)
     while mesh.comm.size > 1 and _catch_up(mesh, forest):
         forest.close()
     return Refinement(mesh, *_children(mesh, marks, forest))
@@ -90,8 +97,8 @@ def rebalance(refinement: Refinement) -> Refinement:
     return replace(refinement, targets=rcb_partition(comm, cells))
 
 
-def _possible(mesh: Mesh, times: IntArray) -> IntArray:
-    """As many of the bisections as leave the cells large enough."""
+def room_to_bisect(mesh: Mesh, times: IntArray) -> IntArray:
+    """As many of the bisections as leave the cells large enough. Rank-local."""
     times = np.maximum(times[mesh.owned], 0).astype(np.int64)
     extent = max(mesh.corners.max(initial=0), -mesh.corners.min(initial=0))
     small = 2.0 ** times.max(initial=0) * max(_SMALLEST * extent, _TINY) ** mesh.dim

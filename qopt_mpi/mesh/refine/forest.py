@@ -37,6 +37,7 @@ class Forest:
         tables: dict[str, Any] = {"ORDERS": ORDERS, "MOVES": moves(dim), "RANKS": ranks(dim)}
         self._library = compiled(mesh.comm, mesh.n_sides, source, DIM=dim, **tables)
         vertices, count = compact(mesh.cells.vertices)
+        self._vertices = vertices
         self._sizes = np.array([mesh.n_local, count], np.int64)
         expected = int((1 << times).sum())
         self._leaves = np.empty((3 * expected // 2 + 16, dim + 5), np.int64)
@@ -72,6 +73,21 @@ class Forest:
             self._lists,
         ):
             self._reserve(1, 1)
+
+    def grade(self, corners: IntArray, times: IntArray) -> None:
+        """Bisect the leaves at one corner of each local cell until they are `times` deep."""
+        vertices = self._vertices[np.arange(len(corners)), corners]
+        rows = np.flatnonzero(times.take(self.leaves[:, ROOT]))
+        while True:
+            leaves, count = self._leaves[rows], len(self.leaves)
+            roots = leaves[:, ROOT]
+            touch = (leaves[:, :STATE] == vertices[roots, None]).any(axis=1)
+            rows = rows[touch & (leaves[:, PATH] < 1 << times[roots])]
+            if not len(rows):
+                return
+            self._leaves[rows, TIMES] = 1
+            self.close()
+            rows = np.concatenate([rows, np.arange(count, len(self.leaves))])
 
     def order(self) -> tuple[IntArray, IntArray]:
         """The leaves by root and from left to right, and the number of each root's."""
