@@ -44,20 +44,29 @@ class Solved:
 
 
 def solve_accurately(
-    preconditioner: Preconditioner, solver: Solver, right_side: FloatArray
+    preconditioner: Preconditioner,
+    solver: Solver,
+    right_side: FloatArray,
+    rtol: float | None = None,
 ) -> Solved:
-    """Solve, correct where the solver's test was not enough, and meet the point supports."""
-    problem, found = preconditioner.problem, _corrected(preconditioner, solver, right_side)
+    """Solve, correct where the solver's test was not enough, and meet the point supports.
+
+    Args:
+        rtol: In place of the solver's own.
+    """
+    problem, found = preconditioner.problem, _corrected(preconditioner, solver, right_side, rtol)
     if (supports := problem.surroundings.points) is None or not supports.lacking.any():
         return found
     settled = sqrt(np.sum(supports.springs * supports.values**2))
-    wanted = max(max(solver.rtol, 1e-12) * found.norm, _FINEST * settled)
+    wanted = max(max(rtol or solver.rtol, 1e-12) * found.norm, _FINEST * settled)
     outcome, forces = hold_points(problem, solver, found.outcome, found.field, wanted)
     return replace(_measured(preconditioner, outcome), forces=forces)
 
 
-def _corrected(preconditioner: Preconditioner, solver: Solver, right_side: FloatArray) -> Solved:
-    problem = preconditioner.problem
+def _corrected(
+    preconditioner: Preconditioner, solver: Solver, right_side: FloatArray, given: float | None
+) -> Solved:
+    problem, rtol = preconditioner.problem, given or solver.rtol
 
     def dot(left: FloatArray, right: FloatArray) -> float:
         return abs(global_sum(problem.mesh.comm, float(left @ right)))
@@ -67,30 +76,33 @@ def _corrected(preconditioner: Preconditioner, solver: Solver, right_side: Float
 
     if pinning(problem) > _PINNED:
         raise SolverError(_SPOILT)
-    found = _measured(preconditioner, solver.solve(right_side))
+    found = _measured(preconditioner, solver.solve(right_side, given))
     outcome, work = found.outcome, dot(right_side, found.outcome.unknowns)
     if not work:
         return found
-    if solver.is_custom and dot(residual(outcome), outcome.unknowns) > solver.trust * work:
+    if (
+        solver.is_custom
+        and dot(residual(outcome), outcome.unknowns) > max(solver.trust, 10 * rtol) * work
+    ):
         raise SolverError(f"{outcome.name}, as PETSc's options set it up, did not solve the system")
     noise = rounding(problem, found.field)
     if outcome.multipliers is not None:
         # That solver has measured against the solution, and takes no other right side.
         if noise > 0.1 * max(found.norm**2, _FINEST * work / _WORST):
             raise SolverError(_SPOILT)
-        allowed = max(_WORST, 1e3 * solver.rtol) * work
+        allowed = max(_WORST, 1e3 * rtol) * work
         if noise > 0.01 * allowed and dot(residual(outcome), outcome.unknowns) > allowed:
             raise SolverError(_SPOILT)
         return found
 
-    reduction = max(found.norm / sqrt(work), _FINEST / solver.rtol)
+    reduction = max(found.norm / sqrt(work), _FINEST / rtol)
     if reduction < 0.1 and not solver.is_direct:
         found = _measured(preconditioner, solver.correct(outcome, residual(outcome), reduction))
 
     outcome, norm = found.outcome, found.norm
     # A solution, and each correction, is off by this share. Storing U leaves the second term.
     share = min(noise / norm**2, 1.0) if norm else 1.0
-    wanted = max(max(solver.rtol, 1e-12) * norm, 3 * sqrt(_EPSILON * noise))
+    wanted = max(max(rtol, 1e-12) * norm, 3 * sqrt(_EPSILON * noise))
     error = share * norm
     for _ in range(_MOST_CORRECTIONS):
         if error <= _SLACK * wanted:

@@ -7,8 +7,6 @@ from qopt_mpi.errors import InputError
 
 PENDING: dict[str, Callable[[Case], object]] = {
     "a temperature load": lambda c: any(entry.type == "temperature" for entry in c.loads),
-    "[adapt]": lambda c: c.adapt,
-    "adapt.goal": lambda c: c.adapt and c.adapt.goal != "energy",
     "output.bound": lambda c: c.output.bound,
 }
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.fem.form import Form
 from qopt_mpi.linalg.scope import PetscScope
 from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.problems.base import ProblemData
 from qopt_mpi.solvers import Solver
 
 # From so many right sides on, and up to these sizes by dimension, factorising is the faster way.
@@ -49,6 +51,21 @@ class Discretisation:
         if other._solver is not None and not other._solver.has_constraint:
             self._solver, other._solver = other._solver, None
             self._scope.enter_context(other._scope.pop_all())
+
+    @contextmanager
+    def with_values(self, data: ProblemData | None) -> Iterator["Discretisation"]:
+        """One whose data differ in the held and ambient values only, and so can use this solver."""
+        if data is None:
+            yield self
+            return
+        other = copy(self)
+        with self.watch.phase("assembly"):
+            other.problem = type(self.problem)(data)
+        other.preconditioner, other._scope = type(self.preconditioner)(other.problem), PetscScope()
+        if self._solver is not None and self._solver.has_constraint:
+            other._solver = None
+        with other:
+            yield other
 
     @contextmanager
     def solving(self, form: Form | None = None) -> Iterator[Solver]:

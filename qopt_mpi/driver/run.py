@@ -10,6 +10,7 @@ from typing import Any
 from mpi4py import MPI
 
 from qopt_mpi.case import Case, for_dimension, make_case, read_case
+from qopt_mpi.driver.adapt import Adaptation
 from qopt_mpi.driver.contents import solution_contents
 from qopt_mpi.driver.meshes import MeshSource
 from qopt_mpi.driver.paths import check_case_outputs
@@ -59,7 +60,9 @@ def solve(case: CaseLike, comm: MPI.Comm | None = None) -> Result:
     cases = cases_of(comm, case)
     with watch.phase("mesh"):
         mesh = source.build(case.mesh.refine, case)
-    if case.sweep is None:
+    if case.adapt is not None:
+        report, solution = Adaptation(case, cases, watch, source.notes).run(mesh)
+    elif case.sweep is None:
         solution = solve_once(case, mesh, watch)
         report = make_report(solution, source.notes)
         write_solution(solution, report)

@@ -104,17 +104,22 @@ class LoadCase:
 class Solution:
     """The solution U of a load case.
 
+    Args:
+        rtol: In place of the case's.
+
     Attributes:
         field: U, with ghosts.
         norm: ‖U‖_η.
         multipliers: What the point supports bear beyond their springs, if they have any.
     """
 
-    def __init__(self, load: LoadCase) -> None:
+    def __init__(self, load: LoadCase, rtol: float | None = None) -> None:
         self.load, self.case, self.discretisation = load, load.case, load.discretisation
         self.problem, self.mesh = self.discretisation.problem, self.discretisation.mesh
         with self.discretisation.solving() as solver:
-            solved = solve_accurately(self.discretisation.preconditioner, solver, load.right_side)
+            solved = solve_accurately(
+                self.discretisation.preconditioner, solver, load.right_side, rtol
+            )
         self.outcome, self.field, self.norm = solved.outcome, solved.field, solved.norm
         self.multipliers = solved.forces
 

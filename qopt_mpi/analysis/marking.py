@@ -1,0 +1,165 @@
+"""How often to bisect each cell, so that the error falls by a given factor. Collective.
+
+A bisection divides a cell's indicator by 2^s. Where the solution is smooth, the degree gives that
+rate s; elsewhere it is measured against the cell's parent. Each cell is bisected until it is
+expected below one threshold, which spreads the error evenly. The threshold comes from whole
+counts in a histogram, and so does not depend on the partition.
+
+Around a vertex that stands far above its neighbours the mesh is graded at once: only the children
+that touch it are bisected again.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import ceil, floor, log
+
+import numpy as np
+
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, compact
+from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.mesh.refine import Refinement, room_to_bisect
+from qopt_mpi.parallel import global_max, global_sum
+
+# The histogram: bins to a factor of two, their number, and classes to a unit of the rate.
+_PER_OCTAVE, _BINS, _PER_RATE = 16, 2048, 4
+# The most bisections of a whole cell in one step, by dimension, and of the cells at a peak.
+_MOST, _DEEPEST = {1: 4, 2: 4, 3: 3}, 24
+# In octaves: how far a peak stands above its neighbours, and the scatter of an indicator.
+_PROMINENT, _SCATTER = 2.0, 1.0
+_SLOWEST = 0.05
+
+
+@dataclass(frozen=True)
+class Marks:
+    """The arguments of `bisect`, for the owned cells."""
+
+    times: IntArray
+    towards: IntArray
+
+
+@dataclass(frozen=True)
+class Ancestry:
+    """The indicator, volume and rate of each owned cell's parent, all as powers of two."""
+
+    levels: FloatArray
+    sizes: FloatArray
+    rates: FloatArray
+
+
+class Marking:
+    """The indicators of a mesh, with the rates at which bisection will reduce them.
+
+    Args:
+        indicators: Each owned cell's share of a squared norm, or of a product of two norms.
+        order: That of the norms in h, for a smooth solution.
+
+    Attributes:
+        stuck: The share of the indicators in cells that are too small to be cut.
+    """
+
+    def __init__(
+        self, mesh: Mesh, indicators: FloatArray, order: int, parents: Ancestry | None = None
+    ) -> None:
+        self.mesh, self._smooth = mesh, 1 + 2 * order / mesh.dim
+        top = global_max(mesh.comm, indicators.max(initial=np.finfo(float).tiny))
+        self._top = ceil(np.log2(top)) + 1 / 3  # Exact powers of two are at no bin's edge.
+        with np.errstate(divide="ignore"):
+            self._levels = np.maximum(np.log2(indicators), self._top - _BINS / _PER_OCTAVE + 1)
+        self._sizes = np.log2(mesh.volumes[mesh.owned])
+        self._heights = _prominence(mesh, self._levels)
+        height = self._heights.max(axis=1)
+        self._rates = self._measure_rates(parents, height > 0)
+        self._room = room_to_bisect(mesh, np.full(mesh.n_owned, _DEEPEST)) > 0
+        # Grading leaves rings of smooth cells, each about as accurate as that around the peak.
+        rates = np.where(height > 0, self._smooth, self._rates)
+        classes = np.maximum(np.rint(_PER_RATE * rates), 1).astype(np.int64) * self._room
+        bins = (_PER_OCTAVE * (self._top - self._levels + height * self._room)).astype(np.int64)
+        self._keys = classes * _BINS + np.minimum(bins, _BINS - 1)
+        size = _BINS * (ceil(_PER_RATE * self._smooth) + 1)
+        counts = global_sum(mesh.comm, np.bincount(self._keys, minlength=size))
+        self._used = np.flatnonzero(counts)
+        self._counts, self._shares = counts[self._used], np.exp2(self._level(self._used))
+        sums = global_sum(mesh.comm, np.array([indicators.sum(), indicators[~self._room].sum()]))
+        self.stuck = float(sums[1] / sums[0]) if sums[0] else 0.0
+        # In whole bins, like all that the marks depend on.
+        level = floor(_PER_OCTAVE * (self._top - np.log2(max(sums[0], top))))
+        self._total = 2.0 ** (-(level + 0.5) / _PER_OCTAVE)
+
+    def mark(self, reduction: float, growth: float) -> Marks:
+        """Towards this factor in the sum of the indicators, with about `growth` times the cells.
+
+        If one step cannot do it, the steps that can are made equal.
+        """
+        wanted, most = reduction * self._total, _MOST[self.mesh.dim]
+        final = _first(lambda threshold: self._predict(threshold, 64)[0] <= wanted)
+        # The rest need not get ahead of the cells that converge slowest.
+        now, least = self._predict(-_BINS, most)[0], self._predict(2 * _BINS, most)[0]
+        wanted = max(wanted, least + min(least / 4, (now - least) / 4))
+        threshold = _first(lambda threshold: self._predict(threshold, most)[0] <= wanted)
+        needed = self._predict(threshold, most)[1]
+        if needed > growth:
+            growth = needed ** (1 / ceil(log(needed) / log(growth)))
+            threshold = _first(lambda threshold: self._predict(threshold, most)[1] >= growth)
+        excess = self._levels - self._top + max(final, threshold) / _PER_OCTAVE
+        depths = np.clip(np.ceil(excess / self._rates), 0, _DEEPEST).astype(np.int64)
+        return Marks(
+            self._times(self._keys, threshold, most), depths[:, None] * (self._heights > 0)
+        )
+
+    def ancestry(self, refinement: Refinement) -> Ancestry:
+        """What the marking of the refined mesh needs of this one."""
+        return Ancestry(
+            *refinement.inherit(np.column_stack([self._levels, self._sizes, self._rates])).T
+        )
+
+    def _measure_rates(self, parents: Ancestry | None, at_peak: BoolArray) -> FloatArray:
+        if parents is None:
+            return np.where(at_peak, 1.0, self._smooth)
+        times = np.rint(parents.sizes - self._sizes)
+        fall = parents.levels - self._levels + _SCATTER * ~at_peak
+        rates = np.where(times > 0, fall / np.maximum(times, 1), parents.rates)
+        is_ring = ~at_peak & (times > _MOST[self.mesh.dim] + 1)
+        return np.where(is_ring, self._smooth, np.clip(rates, _SLOWEST, self._smooth))
+
+    @staticmethod
+    def _level(keys: IntArray) -> FloatArray:
+        return -(keys % _BINS + 0.5) / _PER_OCTAVE
+
+    def _times(self, keys: IntArray, threshold: int, most: int) -> IntArray:
+        """The bisections that take cells of these classes and bins below the bin `threshold`."""
+        classes, bins = np.divmod(keys, _BINS)
+        times = -((bins - threshold) * _PER_RATE // (_PER_OCTAVE * np.maximum(classes, 1)))
+        return np.asarray(np.clip(times, 0, most) * (classes > 0))
+
+    def _predict(self, threshold: int, most: int) -> tuple[float, float]:
+        """The sum of the indicators after such a step, and the growth of the mesh."""
+        times, rates = self._times(self._used, threshold, most), self._used // _BINS / _PER_RATE
+        # Children of a smooth cell are alike. Of any other, few keep the error.
+        gains = np.maximum(rates - 1, np.minimum(rates, 1) / 2)
+        total = self._counts @ (self._shares * np.exp2(-gains * times))
+        return float(total), float(self._counts @ np.exp2(times) / self.mesh.n_global)
+
+
+def _first(holds: Callable[[int], bool]) -> int:
+    """The first threshold from which on a condition holds, or else the last."""
+    low, high = 0, 2 * _BINS
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (low, middle) if holds(middle) else (middle + 1, high)
+    return low
+
+
+def _prominence(mesh: Mesh, levels: FloatArray) -> FloatArray:
+    """How far each vertex of the owned cells stands above all its neighbours, if it is a peak.
+
+    A vertex is as high as the mean level of its cells. The shape is (n_owned, dim + 1).
+    """
+    labels, count = compact(mesh.cells.vertices)
+    flat, own = labels.ravel(), labels[mesh.owned]
+    sums = np.bincount(flat, mesh.halo.extend(levels).repeat(mesh.dim + 1), count)
+    heights = (sums / np.bincount(flat, minlength=count))[own]
+    ordered = np.sort(heights, axis=1)
+    leads = heights - ordered[:, -2:-1]
+    margins = np.full(count, np.inf)
+    np.minimum.at(margins, flat, mesh.halo.extend(leads).ravel())
+    return np.where(margins > _PROMINENT, margins, 0.0)[own]
