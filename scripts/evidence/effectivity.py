@@ -50,12 +50,12 @@ def plate(exact: str, edge: str) -> Case:
 
 CASES = {
     "Poisson, smooth": known(WAVE),
-    "… continuous": known(WAVE, method=CONTINUOUS),
+    "… smooth, continuous": known(WAVE, method=CONTINUOUS),
     "… NIP": known(WAVE, method={"variant": "nip"}),
     "… cells of 1 : 50": known("sin(pi*x)*sin(pi*y)", mesh={"box": [100, 2]}),
-    "… in 3D": known(f"{WAVE}*exp(z)", mesh={"box": [3, 3, 3]}),
+    "… on 3 × 3 × 3 cubes": known(f"{WAVE}*exp(z)", mesh={"box": [3, 3, 3]}),
     "Poisson, r^½ where a held edge ends": slit(),
-    "… continuous ": slit(method=CONTINUOUS),
+    "… r^½, continuous": slit(method=CONTINUOUS),
     "Poisson, a line through cells": known(KINK, load=[LINE]),
     "Poisson, contrast 10⁶": known(
         f"(x - 0.5)*{WAVE} / where(x < 0.5, 1, 1e6)",
@@ -65,6 +65,7 @@ CASES = {
     "… with r^0.1": checkerboard(0.1),
     "Poisson, reaction 10⁶": known(WAVE, material={"reaction": 1e6}),
     "elasticity, λ = 1.5 μ": solid(FLOW, 1.5),
+    "… λ = 1.5 μ, continuous": solid(FLOW, 1.5, method=CONTINUOUS),
     "… λ = 10⁶ μ": solid(FLOW, 1e6),
     "… λ = 10⁶ μ, and a pressure of that size": solid(SQUEEZE, 1e6),
     "plate, clamped": plate(PLATE, "clamped"),
@@ -84,6 +85,6 @@ def effectivities(degrees: Sequence[int] = (1, 2, 3, 4), cells: int = 8) -> Tabl
         return f"{effectivity(case, degree, cells):.2f}" if exists else ""
 
     return [
-        {"case": name.strip()} | {f"p = {degree}": entry(case, degree) for degree in degrees}
+        {"case": name} | {f"p = {degree}": entry(case, degree) for degree in degrees}
         for name, case in CASES.items()
     ]

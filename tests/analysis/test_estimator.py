@@ -108,6 +108,13 @@ def test_elasticity_at_any_lambda(lame, second):
     assert 0.7 < effectivity(box(), ["sin(3*x)*cos(3*y)", second], **keys) < 1.4
 
 
+@pytest.mark.parametrize(("lame", "most"), [(50, 2), (1e4, 10)])
+def test_the_locking_of_continuous_elements_shows(lame, most):
+    exact = ["sin(pi*x)^2*sin(2*pi*y)", "-sin(2*pi*x)*sin(pi*y)^2"]
+    keys = {"problem": "elasticity", "material": {"mu": 1, "lambda": lame}}
+    assert 0.5 < effectivity(box(), exact, method={"degree": 2, **CONTINUOUS}, **keys) < most
+
+
 @pytest.mark.parametrize("degree", [2, 3])
 def test_a_plate_with_boundary_values(degree):
     boundary = [{"on": "all", "type": "simply-supported", "value": "sin(2*x + y)"}]
@@ -158,6 +165,19 @@ IN_THE_SPACE = {
         "exact": {"value": [QUADRATIC, "y*y"]},
         "boundary": held([QUADRATIC, "y*y"]),
     },
+    "rollers": {
+        "problem": "elasticity",
+        "material": SOFT,
+        "boundary": [{"on": ["xmin", "xmax", "ymin"], "type": "roller"}],
+        "load": WEIGHT["load"],
+    },
+    "ring": {
+        "problem": "elasticity",
+        "material": SOFT,
+        "method": {"degree": 2, **CONTINUOUS},
+        "exact": {"value": ["x*y", "x*x - y*y"]},
+        "boundary": [{"on": "xmax", "type": "dirichlet", "value": ["x*y", "x*x - y*y"]}],
+    },
     "beam": {
         "problem": "plate",
         "material": {"rigidity": 2, "poisson": 0},
@@ -179,7 +199,9 @@ def test_it_vanishes_for_a_solution_in_the_space(name):
     keys = {"method": {"degree": 2}, "solver": {"rtol": 1e-12}, **IN_THE_SPACE[name]}
     if "exact" in keys:
         keys = {"boundary": held(QUADRATIC), "load": [{"type": "exact"}], **keys}
-    assert estimate(solution_on(box(), **keys)).relative < 1e-8
+    mesh = box()
+    mesh.axisymmetric = name == "ring"
+    assert estimate(solution_on(mesh, **keys)).relative < 1e-8
 
 
 def test_a_constant_solution_gets_no_warning():

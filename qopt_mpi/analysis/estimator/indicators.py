@@ -23,8 +23,8 @@ from qopt_mpi.problems.base import Problem
 
 # Beyond this multiple of μ, λ would drown the rest of a local matrix in rounding.
 _MOST_LAME = 1e10
-# Bubbles lock as continuous elements do, so with the true λ they would not see that error.
-_MOST_LAME_CONTINUOUS = 4.0
+# Bubbles lock as continuous elements do. With a larger λ they would see too little of that error.
+_MOST_LAME_CONTINUOUS = 100.0
 # The higher the degree, the less of a corner's error do the bubbles see. Jumps make up for that;
 # continuous elements get a factor that shares the miss between smooth solutions and corners.
 _BY_DEGREE, _MOST_BY_DEGREE = 0.11, 1.5
