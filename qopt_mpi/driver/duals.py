@@ -20,20 +20,22 @@ from qopt_mpi.formula import Value
 from qopt_mpi.loads.functionals import Load
 from qopt_mpi.problems.base import Problem, ProblemData
 from qopt_mpi.reference import lagrange
+from qopt_mpi.arrays import IntArray
+from qopt_mpi.driver.selection import anywhere
 
 
 @dataclass(frozen=True)
 class Dual:
-    """Loads, and what is moved by one unit while all else is held at zero.
+    """Loads, and what is moved by one unit, up or down, while all else is held at zero.
 
     Attributes:
-        faces: For each condition, the sides that move, (n_local, dim + 1).
-        points: For each support, the points or segments that move.
+        faces: For each condition, 1, -1 or 0 on each side, (n_local, dim + 1).
+        points: For each support, the same for its points or segments.
     """
 
     loads: Sequence[Load] = ()
-    faces: Sequence[BoolArray] | None = None
-    points: Sequence[BoolArray] | None = None
+    faces: Sequence[IntArray] | None = None
+    points: Sequence[IntArray] | None = None
 
 
 def mixture(shape: tuple[int, ...]) -> FloatArray:
@@ -74,15 +76,13 @@ def _data(problem: Problem, dual: Dual) -> ProblemData | None:
         held = replace(
             given, value=_uniform(given.value, 0), slope=given.slope and _uniform(given.slope, 0)
         )
-        if dual.faces is not None:
-            moves = dual.faces[index][..., None]
-            conditions.append(
-                replace(held, faces=held.faces & moves, value=_uniform(held.value, 1))
-            )
-            held = replace(held, faces=held.faces & ~moves)
-        conditions.append(held)
+        moves = np.zeros((1, 1), np.int8) if dual.faces is None else dual.faces[index]
+        for size in (0, 1, -1):
+            faces = held.faces & (moves == size)[..., None]
+            if not size or anywhere(data.mesh, faces):
+                conditions.append(replace(held, faces=faces, value=_uniform(held.value, size)))
     for index, support in enumerate(data.supports):
-        moves = np.zeros(support.count, bool) if dual.points is None else dual.points[index]
+        moves = np.zeros(support.count, np.int8) if dual.points is None else dual.points[index]
         supports += [_part(support, moves == size, size) for size in np.unique(moves)]
     material = {name: value for name, value in data.material.items() if name != "ambient"}
     return replace(data, material=material, conditions=conditions, supports=supports)

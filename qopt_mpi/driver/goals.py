@@ -24,6 +24,8 @@ Report = dict[str, Any]
 _DUALS = 4
 # A quantity below this share of the largest is measured against that share.
 _SMALL = 0.02
+# The solver's error in a dual solution, as a share of the tolerance.
+_SOLVER = 1e-3
 
 
 @dataclass(frozen=True)
@@ -173,7 +175,7 @@ class _Duals:
         self.indicators = np.empty((len(self.groups), 2, mesh.n_owned))
         for group, indicators in zip(self.groups, self.indicators, strict=True):
             dual, self.weights[group] = found.dual(group, scales[group])
-            field, squares = solve_dual(self.discretisation, dual, 1e-3 * tolerance)
+            field, squares = solve_dual(self.discretisation, dual, _SOLVER * tolerance)
             indicators[...] = self._indicators(field, squares)
 
     def serve(self, solution: Solution, chosen: IntArray) -> bool:

@@ -149,27 +149,23 @@ class Reactions(Quantities):
         return f'what passes through "{self._names[index]}"'
 
     def dual(self, chosen: IntArray, scales: FloatArray) -> tuple[Dual, FloatArray]:
-        data = self._problem.data
-        tags, names = data.mesh.face_tags, [self._names[k] for k in chosen if k < len(self._totals)]
+        data, totals = self._problem.data, self._totals
+        # With one sign for all, an inflow would cancel its outflow.
+        signs = np.zeros(len(self._names), np.int8)
+        signs[chosen] = (-1) ** np.arange(len(chosen))
+        which, labels = data.mesh.face_tags.labels_of(totals)
+        by_entry = dict(zip(totals, signs, strict=False))
         # The other names are sums over all that holds the body, or the rest of the load.
-        whole = any(not tags.has(name) and name not in self._entries for name in names)
-        labels = np.full(tags.n_labels, whole)
-        labels[tags.labels_of(names)[1]] = True
-        tagged = labels[data.mesh.cells.face_labels]
-        moves = np.full(len(self._names), whole)
-        moves[chosen] = True
-        counts = [
-            each.count if is_list else 1
-            for each, is_list in zip(data.supports, self._lists, strict=True)
-        ]
-        parts = np.split(moves[len(self._totals) :], np.cumsum(counts, dtype=int))
-        return Dual(
-            faces=[tagged | (key in names) for key in self._entries],
-            points=[
-                np.resize(part, each.count)
-                for each, part in zip(data.supports, parts, strict=False)
-            ],
-        ), np.ones(len(chosen))
+        sums = ~np.isin(np.arange(len(totals)), which) & ~np.isin(totals, self._entries)
+        rest = int(signs[: len(totals)][sums].any())
+        by_label = np.full(data.mesh.face_tags.n_labels, rest, np.int8)
+        by_label[labels[signs[which] != 0]] = signs[which][signs[which] != 0]
+        tagged = by_label[data.mesh.cells.face_labels]
+        faces = [np.full_like(tagged, by_entry[k]) if by_entry.get(k) else tagged for k in self._entries]
+        counts = np.where(self._lists, [each.count for each in data.supports], 1)
+        parts = np.split(np.where(signs, signs, rest)[len(totals) :], np.cumsum(counts, dtype=int))
+        points = [np.resize(part, each.count) for each, part in zip(data.supports, parts, strict=False)]
+        return Dual((), faces, points), np.ones(len(chosen))
 
     @staticmethod
     def annotate(report: Report, uncertainties: list[float | None]) -> None:
