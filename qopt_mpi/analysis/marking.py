@@ -27,6 +27,8 @@ _MOST, _DEEPEST = {1: 4, 2: 4, 3: 3}, 24
 # In octaves: how far a peak stands above its neighbours, and the scatter of an indicator.
 _PROMINENT, _SCATTER = 2.0, 1.0
 _SLOWEST = 0.05
+# A peak goes this many octaves below the threshold: that costs little, and its indicators are low.
+_DEEPER = 2.0
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,7 @@ class Marking:
             growth = needed ** (1 / ceil(log(needed) / log(growth)))
             threshold = _first(lambda threshold: self._predict(threshold, most)[1] >= growth)
         excess = self._levels - self._top + max(final, threshold) / _PER_OCTAVE
-        depths = np.clip(np.ceil(excess / self._rates), 0, _DEEPEST).astype(np.int64)
+        depths = np.clip(np.ceil((excess + _DEEPER) / self._rates), 0, _DEEPEST).astype(np.int64)
         return Marks(
             self._times(self._keys, threshold, most), depths[:, None] * (self._heights > 0)
         )

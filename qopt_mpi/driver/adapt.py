@@ -71,18 +71,17 @@ class Adaptation:
         self.goal = make_goal(self.spec)
         self.history: list[Report] = []
         self._parents: Ancestry | None = None
-        self._since = perf_counter()
+        self._since, self._memory = perf_counter(), inf
 
     def run(self, mesh: Mesh) -> tuple[Report, Solution]:
         """Adapt from this mesh, and write the result. Returns the report and the first solution."""
-        limit = self._limit(mesh)
         with stop_requests(mesh.comm) as requested:
             step = self._solve_and_estimate(mesh)
             while (error := step.assessment.relative) > self.spec.target:
                 if step.assessment.is_hopeless:
                     break
                 try:
-                    fine = self._refine(step, limit, requested)
+                    fine = self._refine(step, requested)
                     step = self._solve_and_estimate(fine)
                 except (_Stop, SolverError) as cause:
                     return self._finish(step, f"the error is estimated at {error:.2g}, and {cause}")
@@ -107,7 +106,7 @@ class Adaptation:
         self._record(step)
         return step
 
-    def _refine(self, step: Step, limit: "_Limit", requested: Callable[[], str | None]) -> Mesh:
+    def _refine(self, step: Step, requested: Callable[[], str | None]) -> Mesh:
         """Mark, bisect and rebalance; with less growth if the mesh would be too large."""
         self._check_progress(step, requested)
         mesh, form = (
@@ -125,6 +124,7 @@ class Adaptation:
                     "allows. The solution may have infinite energy there, as it has where held "
                     'values jump; adapt.goal = "probes" needs no finite energy'
                 )
+            limit = self._limit(step)
             room = limit.unknowns / max(step.dofs, 1)
             growth = min(max(_GROWTH, _SMALL / max(step.dofs, 1)), room)
             while growth > _LEAST_GROWTH:
@@ -166,14 +166,14 @@ class Adaptation:
         is_loose = dofs > _SMALL and given == SolverSpec.rtol and self.spec.goal == "energy"
         return rtol if rtol < given or is_loose else None
 
-    def _limit(self, mesh: Mesh) -> "_Limit":
+    def _limit(self, step: Step) -> "_Limit":
         if self.spec.max_unknowns:
             return _Limit(self.spec.max_unknowns, f"adapt.max_unknowns = {self.spec.max_unknowns}")
-        size = estimate_size(self.case, mesh.dim, 1)
-        cells = _MEMORY * available_bytes(mesh.comm) * mesh.comm.size / size.data_bytes
-        return _Limit(
-            min(cells * size.unknowns, inf), "the memory; use more nodes or a higher degree"
-        )
+        comm, size = step.mesh.comm, estimate_size(self.case, step.mesh.dim, step.mesh.n_global)
+        if step.dofs > _SMALL and self._memory == inf:
+            self._memory = _MEMORY * available_bytes(comm) * comm.size
+        room = min(self._memory / size.data_bytes, size.room(comm.size))
+        return _Limit(room * step.dofs, "the memory; use more nodes, or a higher degree")
 
     def _record(self, step: Step) -> None:
         began, self._since = self._since, perf_counter()

@@ -12,16 +12,15 @@ import numpy as np
 
 from qopt_mpi.analysis.correction import solve_accurately
 from qopt_mpi.analysis.estimator import squared_indicators
-from qopt_mpi.arrays import BoolArray, FloatArray, chunks
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
 from qopt_mpi.driver.discretisation import Discretisation
+from qopt_mpi.driver.selection import anywhere
 from qopt_mpi.fem.fields import Field, Functional
 from qopt_mpi.fem.supports import Support
 from qopt_mpi.formula import Value
 from qopt_mpi.loads.functionals import Load
 from qopt_mpi.problems.base import Problem, ProblemData
 from qopt_mpi.reference import lagrange
-from qopt_mpi.arrays import IntArray
-from qopt_mpi.driver.selection import anywhere
 
 
 @dataclass(frozen=True)

@@ -21,11 +21,11 @@ from qopt_mpi.parallel import global_max, global_sum, together
 Report = dict[str, Any]
 
 # The most dual problems on one mesh. More quantities than this share them.
-_DUALS = 4
+_DUALS = 2
 # A quantity below this share of the largest is measured against that share.
 _SMALL = 0.02
 # The solver's error in a dual solution, as a share of the tolerance.
-_SOLVER = 1e-3
+_SOLVER = 1e-2
 
 
 @dataclass(frozen=True)

@@ -45,6 +45,10 @@ class Estimate:
             return f"need at least {least} ranks, for this PETSc's {_INDEX.bits}-bit indices"
         return None
 
+    def room(self, ranks: int) -> float:
+        """How many times as large a run this PETSc can number."""
+        return float(_INDEX.max / max(self.unknowns, self.entries / ranks, 1))
+
     def report(self, ranks: int, more_bytes: float = 0.0) -> dict[str, Any]:
         """In the keys and units of the report."""
         rank = (_BASE_BYTES + (self.data_bytes + more_bytes) / ranks) / 2**20

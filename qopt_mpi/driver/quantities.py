@@ -86,9 +86,8 @@ class Probes(Quantities):
     def dual(self, chosen: IntArray, scales: FloatArray) -> tuple[Dual, FloatArray]:
         problem, order = self._problem, self._order
         weights = np.zeros(len(self._points))
-        weights[chosen] = (
-            np.random.default_rng(0).choice([-1, 1], len(chosen)) * scales.min() / scales
-        )
+        # Unequal, so that the errors at symmetric probes do not cancel.
+        weights[chosen] = (1 - 0.6 * (0.618 * np.arange(len(chosen)) % 1)) * scales.min() / scales
         direction = mixture((problem.form.components, *[problem.mesh.dim] * order))
         if direction.ndim > 1 and direction.shape[-1] == direction.shape[-2]:
             # A stress has no part in a rotation.
@@ -99,7 +98,7 @@ class Probes(Quantities):
             return direction[..., None, None] * sizes
 
         pieces = self._found[np.flatnonzero(weights[self._found.source])]
-        return Dual([PieceLoad(density, 0, pieces, True)]), np.abs(weights[chosen])
+        return Dual([PieceLoad(density, 0, pieces, True)]), weights[chosen]
 
     @staticmethod
     def annotate(report: Report, uncertainties: list[float | None]) -> None:
@@ -161,10 +160,14 @@ class Reactions(Quantities):
         by_label = np.full(data.mesh.face_tags.n_labels, rest, np.int8)
         by_label[labels[signs[which] != 0]] = signs[which][signs[which] != 0]
         tagged = by_label[data.mesh.cells.face_labels]
-        faces = [np.full_like(tagged, by_entry[k]) if by_entry.get(k) else tagged for k in self._entries]
+        faces = [
+            np.full_like(tagged, by_entry[k]) if by_entry.get(k) else tagged for k in self._entries
+        ]
         counts = np.where(self._lists, [each.count for each in data.supports], 1)
         parts = np.split(np.where(signs, signs, rest)[len(totals) :], np.cumsum(counts, dtype=int))
-        points = [np.resize(part, each.count) for each, part in zip(data.supports, parts, strict=False)]
+        points = [
+            np.resize(part, each.count) for each, part in zip(data.supports, parts, strict=False)
+        ]
         return Dual((), faces, points), np.ones(len(chosen))
 
     @staticmethod

@@ -34,6 +34,8 @@ from qopt_mpi.parallel import exchange, global_max
 _SMALLEST = 1e-12
 # Its square must not underflow either, at the origin.
 _TINY = 1e-30
+# Without the kernel, one level of grading takes as long as so many sides.
+_PASS = 1000
 
 
 @dataclass(frozen=True)
@@ -79,11 +81,15 @@ def bisect(mesh: Mesh, times: IntArray, towards: IntArray | None = None) -> Refi
             are bisected that many times, at most about 24, which grades the mesh.
     """
     marks = first_marks(mesh.corners) if mesh.cells.marks is None else mesh.cells.marks
-    forest = Forest(mesh, marks, mesh.halo.extend(room_to_bisect(mesh, times)))
+    towards = np.zeros((mesh.n_owned, 1), np.int64) if towards is None else towards
+    times, deep = room_to_bisect(mesh, times), room_to_bisect(mesh, towards.max(axis=1))
+    work = mesh.n_sides + _PASS * global_max(mesh.comm, int(deep.max(initial=0)))
+    times, *grading = mesh.halo.extend(
+        np.column_stack([times, towards.argmax(axis=1), deep])
+    ).T.copy()
+    forest = Forest(mesh, marks, times, work)
     forest.close()
-    if towards is not None:
-        times = room_to_bisect(mesh, towards.max(axis=1))
-        forest.grade(*mesh.halo.extend(np.column_stack([towards.argmax(axis=1), times])).T)
+    forest.grade(*grading)
     while mesh.comm.size > 1 and _catch_up(mesh, forest):
         forest.close()
     return Refinement(mesh, *_children(mesh, marks, forest))

@@ -28,14 +28,14 @@ class Harvest(NamedTuple):
 class Forest:
     """A binary tree for each local cell, of which only the leaves are kept.
 
-    Building one is collective.
+    Building one is collective. `work` is about the number of sides on all ranks.
     """
 
-    def __init__(self, mesh: Mesh, marks: IntArray, times: IntArray) -> None:
+    def __init__(self, mesh: Mesh, marks: IntArray, times: IntArray, work: int) -> None:
         self.dim = dim = mesh.dim
         source = Path(__file__).with_suffix(".c")
         tables: dict[str, Any] = {"ORDERS": ORDERS, "MOVES": moves(dim), "RANKS": ranks(dim)}
-        self._library = compiled(mesh.comm, mesh.n_sides, source, DIM=dim, **tables)
+        self._library = compiled(mesh.comm, work, source, DIM=dim, **tables)
         vertices, count = compact(mesh.cells.vertices)
         self._vertices = vertices
         self._sizes = np.array([mesh.n_local, count], np.int64)
