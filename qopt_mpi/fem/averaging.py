@@ -6,18 +6,33 @@ from qopt_mpi.arrays import FloatArray, IntArray, apply_to_rows, sum_by_label
 from qopt_mpi.fem.fields import Field
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import Nodes, shared_nodes
+from qopt_mpi.arrays import first_places
 
 
 class NodeAverage:
-    """The mean weighted by a coefficient ("mean"), or the first cell of its largest ("first")."""
+    """The mean weighted by a coefficient ("mean"), or the first cell of its largest ("first").
 
-    def __init__(self, mesh: Mesh, nodes: Nodes, coefficient: FloatArray, averaging: str) -> None:
-        self.nodes = nodes
+    Args:
+        on_faces: What each side adds to its cell's coefficient at its nodes; (n_local, dim + 1).
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        nodes: Nodes,
+        coefficient: FloatArray,
+        averaging: str,
+        on_faces: FloatArray | None = None,
+    ) -> None:
+        self.nodes, size = nodes, nodes.basis.size
+        weights = np.repeat(coefficient, size).reshape(nodes.labels.shape)
+        if on_faces is not None:
+            weights += on_faces @ (nodes.basis.indices == 0).T
         if averaging == "first":
+            order = np.lexsort((np.repeat(mesh.ids, size), -weights.ravel()))
             weights = np.zeros(nodes.labels.shape)
-            weights.reshape(-1)[nodes.first(np.lexsort((mesh.ids, -coefficient)))] = 1
+            weights.reshape(-1)[order[first_places(nodes.labels.take(order), nodes.count)]] = 1
         else:
-            weights = np.repeat(coefficient, nodes.basis.size).reshape(nodes.labels.shape)
             weights /= self.total(weights[:, None])[:, 0].take(nodes.labels)
         self.weights = weights[:, None]
 

@@ -13,6 +13,7 @@ from qopt_mpi.fast import poisson_dg
 from qopt_mpi.fast.lagrange import stiffness_matrix
 from qopt_mpi.fast.poisson_cells import CompiledCells, cell_kernel
 from qopt_mpi.fast.poisson_numbers import CellNumbers
+from qopt_mpi.fast.poisson_rest import CompiledRest
 from qopt_mpi.fast.select import split
 from qopt_mpi.fem.assembly import assemble
 from qopt_mpi.fem.form import Form
@@ -62,9 +63,11 @@ class PoissonPreconditioner(Preconditioner[Poisson]):
 
     def system(self, form: Form) -> System:
         system, space = super().system(form), self.problem.space
-        if not isinstance(space, MappedSpace):
-            return system
-        return replace(system, matrix=lambda scope: scope.keep(stiffness_matrix(form, space)))
+        if isinstance(space, MappedSpace):
+            system = replace(system, matrix=lambda scope: scope.keep(stiffness_matrix(form, space)))
+        if system.rest is not None and (compiled := CompiledRest.compile(self.problem)):
+            system = replace(system, rest=replace(system.rest, multiply=compiled))
+        return system
 
     def hierarchy(self, form: Form, scope: PetscScope) -> Hierarchy:
         levels, space = _Levels(self.problem, form, scope), self.problem.space

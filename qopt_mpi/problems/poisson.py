@@ -51,7 +51,14 @@ class Poisson(Problem):
     def build_smoother(self) -> NodalSmoother:
         kind, averaging = self.smoother_name, self.data.averaging
         return NodalSmoother(
-            self.mesh, self.nodes, kind, averaging, self.scale, self.essential, self.form.jumps.data
+            self.mesh,
+            self.nodes,
+            kind,
+            averaging,
+            self.scale,
+            self.essential,
+            self.form.jumps.data,
+            pull=self.surroundings.pull(),
         )
 
     def outputs(self, solution: Field, smoothed: Field) -> Outputs:

@@ -13,6 +13,8 @@ from qopt_mpi.fem.springs import Springs, on_boundary
 from qopt_mpi.fem.supports import LineSupports, PointSupports, Support, refuse_repeats
 from qopt_mpi.fem.terms import LowerOrder, Mass
 from qopt_mpi.parallel import global_max, together
+from qopt_mpi.reference import lagrange
+from qopt_mpi.arrays import FloatArray
 
 
 class Surroundings:
@@ -51,6 +53,22 @@ class Surroundings:
             *(part.term for part in (self.points, self.lines) if part),
         ]
         self.terms: list[LowerOrder] = [term for term in terms if term is not None]
+
+    def pull(self) -> FloatArray | None:
+        """Each side's convection or spring times its size, if any; shape (n_local, dim + 1).
+
+        Averages at nodes must favour such sides. Otherwise a stiff term would act, through E, on
+        cells that only touch its faces, and the plain term would not precondition it.
+        """
+        mesh, term = self.form.mesh, self.boundary
+        if term is None:
+            return None
+        found, sides = np.zeros(mesh.opposite.shape), np.asarray(term.domain)
+        with together(mesh.comm):
+            for batch in term.batches(mesh, lagrange(mesh.dim, 0)):
+                sizes = np.einsum("aaqn->qn", term.stiffness(batch)).mean(axis=0)
+                found.reshape(-1)[sides[batch.source]] += sizes
+        return mesh.halo.update(found) * mesh.face_diameters
 
     def strength(self) -> float:
         """The largest ratio of the terms to the stiffness, within a cell."""

@@ -31,6 +31,7 @@ class NodalSmoother:
             Crouzeix-Raviart has. Their bubbles then follow σ, as those of natural faces do.
         normals: Further faces, where Eσ is held along these.
         sides: κ by side, if the averages on faces are not weighted by `coefficient`.
+        pull: What convection or a spring on each side adds to the weights at its nodes.
     """
 
     def __init__(
@@ -45,13 +46,14 @@ class NodalSmoother:
         exact_means: bool = False,
         normals: Normals | None = None,
         sides: FloatArray | None = None,
+        pull: FloatArray | None = None,
     ) -> None:
         self.mesh, self.broken, self.exact_means = mesh, nodes.basis, exact_means
         self.local = local_smoother(mesh.dim, nodes.basis.degree, kind, weight_degree(mesh))
         self.basis, self.conserves_moments = self.local.basis, kind != "averaging"
         self.held = DirichletNodes(mesh, nodes, essential, normals)
         self.values = self.held.sample(data)
-        self.average = NodeAverage(mesh, nodes, coefficient, averaging)
+        self.average = NodeAverage(mesh, nodes, coefficient, averaging, pull)
         # "first-order" averages at the vertices alone, so its other nodes get no column.
         self.averaged = self.local.averaged
         if kind == "first-order":

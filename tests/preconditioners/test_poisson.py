@@ -18,6 +18,7 @@ from support.cases import (
 from support.meshes import distorted, share
 
 import qopt_mpi
+from qopt_mpi.fast.poisson_rest import CompiledRest
 from qopt_mpi.linalg.scope import PetscScope
 from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.mesh.tags import Tags
@@ -163,3 +164,26 @@ def test_a_stalled_multigrid_gives_way_to_a_direct_solver_only_if_left_to_choose
     assert report(**keys)["solver"]["name"] == "direct"
     with pytest.raises(qopt_mpi.SolverError, match=r"did not converge.* after 20 iterations"):
         report(solver={"max_iterations": 20}, **keys)
+
+
+@pytest.mark.parametrize("smoother", ["full", "first-order"])
+@pytest.mark.parametrize("reaction", [30, "30*exp(x)"])
+def test_the_compiled_rest_is_the_smoothed_terms(reaction, smoother, compile_kernels):
+    compile_kernels()
+    method = method_on(
+        distorted(COMM, 2, 4, scatter=True),
+        method={"degree": 2, "smoother": smoother},
+        material={"reaction": reaction} | TWO_MATERIALS,
+        boundary=CONVECTION,
+    )
+    x, multiply = random_unknowns(method), system_of(method).rest.multiply
+    expected = method.space.restrict(method.smoothing_terms(method.space.field(x)))
+    assert isinstance(multiply, CompiledRest)
+    assert largest(multiply(x) - expected) < 1e-11 * largest(expected)
+
+
+@pytest.mark.parametrize("averaging", ["mean", "first"])
+def test_stiff_convection_needs_few_iterations(averaging):
+    boundary = [{"on": "all", "type": "convection", "coefficient": 1e8, "ambient": 0}]
+    keys = {"mesh": {"box": [3, 3, 3]}, "method": {"averaging": averaging}, "boundary": boundary}
+    assert report(solver=ITERATIVE, **keys)["solver"]["iterations"] <= 35
