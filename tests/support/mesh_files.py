@@ -225,8 +225,11 @@ def medit(path, m):
 
 def nastran(path, m):
     text = "SOL 101\nCEND\nBEGIN BULK\n" + lines("GRID", ids(m.points), "", m.xyz, sep=",")
+    first = 1
     for dim, tag, members in m.blocks():
-        text += lines(("CROD", "CTRIA3", "CTETRA")[dim - 1], 1, tag, members + 1, sep=",")
+        card = ("CROD", "CTRIA3", "CTETRA")[dim - 1]
+        text += lines(card, ids(members, first), tag, members + 1, sep=",")
+        first += len(members)
     path.write_text(text + "ENDDATA\n")
 
 

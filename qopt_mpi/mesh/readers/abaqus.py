@@ -47,6 +47,7 @@ class _Sets:
     allowance: Allowance
     parts: dict[str, list[IntArray]] = field(default_factory=dict)
     shown: dict[str, str] = field(default_factory=dict)  # spelling of the sets that are groups
+    absent: int = 0  # numbers in sets that nothing has
 
     def numbered(self, wanted: IntArray) -> IntArray:
         """Sets may list numbers that nothing has."""
@@ -96,7 +97,9 @@ class _Sets:
             words = set(re.findall(rb'(?:"[^"\n]*"|[^,\n])+', keyword.data))
             parts += [sets.required(label) for label in map(decode, words) if label]
         else:
-            parts.append(sets.numbered(numbers(keyword.data.replace(b",", b" "), np.int64)))
+            wanted = numbers(keyword.data.replace(b",", b" "), np.int64)
+            parts.append(sets.numbered(wanted))
+            sets.absent += np.count_nonzero(wanted) - len(parts[-1])
         return joined(parts)
 
 
@@ -330,6 +333,11 @@ def _note_cuts(model: _Model, keywords: list[Keyword], text: bytes, included: bo
         draft.note_cut(f"The file stops at *{last.name[:24]}, which has no end mark")
     elif b"Abaqus/CAE" in text[:500] and "PART" in names and "ASSEMBLY" not in names:
         draft.note_cut("The file has parts, but no assembly")
+    ignored = any(_NO_EXTENT.match(each.options.get("TYPE", "").upper()) for each in keywords)
+    if not ignored and any(scope.elements.absent > 0 for scope in model.scopes):
+        draft.note_cut("The file has sets of elements that it does not define")
+    for scope in () if ignored else model.scopes:
+        draft.note_gap(scope.elements.numbering.sorted)
     if (included or last.name in _LISTS) and model.unused > max(3, draft.n_nodes // 50):
         draft.note_cut(f"The file has {model.unused} nodes that no element uses")
 

@@ -196,6 +196,12 @@ class Draft:
         if ends_in_number(text):
             self.note_cut("A file ends in a number, with no line end")
 
+    def note_gap(self, numbers: IntArray) -> None:
+        """Warn if a format without counts numbers its elements one by one, but for a single one."""
+        if len(numbers) >= 8 and int(numbers.max()) - int(numbers.min()) == len(numbers):
+            for number in np.setdiff1d(np.arange(numbers.min(), numbers.max()), numbers)[:1]:
+                self.note_cut(f"The file lacks element {number}, and no other")
+
     def note_unknown(self, what: str, words: Sequence[str]) -> None:
         """Warn of parts of the file that may have held cells or tags."""
         if words:

@@ -22,7 +22,7 @@ from qopt_mpi.mesh.readers.scan import (
     numbers,
     rows,
 )
-from qopt_mpi.mesh.readers.shapes import CORNERS, EDGES, Shape, corner_lists, translate
+from qopt_mpi.mesh.readers.shapes import CORNERS, DIMENSION, EDGES, Shape, corner_lists, translate
 
 # By MFEM's number: the shape, and its edges in MFEM's order.
 _GEOMETRIES = (
@@ -78,8 +78,8 @@ def _elements(body: bytes) -> tuple[IntArray, Rows, IntArray]:
     lines = rows(rest, np.int64)
     check_count(count, len(lines), "elements")
     shapes = translate(lines.column(1), {k: shape for k, (shape, _) in enumerate(_GEOMETRIES)})
-    if (lines.counts != 2 + CORNERS[shapes]).any():
-        raise damaged("an element has the wrong number of nodes for its type")
+    if (lines.counts != 2 + CORNERS[shapes]).any() or len(np.unique(DIMENSION[shapes])) > 1:
+        raise damaged("an element has the wrong dimension, or number of nodes for its type")
     return shapes, lines.after(2), lines.column(0)
 
 

@@ -63,6 +63,9 @@ def read(path: Path) -> Draft:
     cards = np.flatnonzero(widths)
     draft.add_elements(shapes[cards], _nodes(deck, cards, shapes[cards], widths[cards]), EXODUS)
     draft.add_tags(np.arange(len(cards)), deck.field(cards, 1))
+    rigid = np.isin(deck.names, [name for name in others if re.match(rb"C(?!ORD)|R|PLOTEL", name)])
+    if not rigid.any():  # such cards share the elements' numbers
+        draft.note_gap(np.unique(deck.field(cards, 0)))
     draft.axisymmetric = len(deck.cards(_AXISYMMETRIC)) > 0
     _add_sets(draft, deck, cards)
     return draft
@@ -85,7 +88,13 @@ def _nodes(deck: Deck, cards: IntArray, shapes: IntArray, widths: IntArray) -> R
         values[starts[wanted] + k] = found = deck.field(cards[wanted], 2 + k)
         curved = wanted[(found != 0) & (k >= counts[wanted])]
         counts[curved] = widths[curved]
-    ring = np.flatnonzero(deck.names[cards] == b"CTRIAX6")  # its nodes go round
+    # A card whose name is lost looks like more fields of the one before.
+    names, spare = deck.names[cards], np.maximum(8, 2 + widths)
+    checked = np.isin(names, b"CTRIA3 CQUAD4 CTETRA CPENTA CPYRAM CHEXA".split())
+    checked &= deck.lengths(cards) > spare
+    if (deck.words(cards[checked], spare[checked]) != b"").any():
+        raise damaged("an element has more fields than its card allows")
+    ring = np.flatnonzero(names == b"CTRIAX6")  # its nodes go round
     values[starts[ring, None] + np.arange(6)] = values[starts[ring, None] + [0, 2, 4, 1, 3, 5]]
     return Rows(values, starts, counts)
 
@@ -156,6 +165,8 @@ def _bulk(text: bytes, draft: Draft) -> bytes:
         raise InputError("superelements are not supported; export the model as one bulk section")
     if re.search(rb"\n=", text):
         raise InputError("replicated cards (=) are not supported; export every card in full")
+    if b"CORDM" in text:  # OptiStruct's material axes, among the nodes of a solid
+        text = re.sub(rb"\n[ +*,][^\n]{0,15}CORDM[^\n]*", b"", text)
     return re.sub(rb"\n *(?=\n|$)", b"", text)
 
 

@@ -14,6 +14,7 @@ from qopt_mpi.mesh.readers.finish import finish
 from qopt_mpi.mesh.readers.formats import format_of
 from qopt_mpi.mesh.readers.raw import RawMesh
 from qopt_mpi.mesh.readers.scan import damaged, head
+from qopt_mpi.wording import shortened
 
 
 def read_mesh(
@@ -94,12 +95,13 @@ def _reading(what: str, path: Path) -> Iterator[None]:
             warnings.simplefilter("ignore")
             yield
     except InputError as error:
-        raise InputError(f"{prefix}: {error}.".replace(f"the file {path} ", "the file ")) from None
+        cause = shortened(str(error).replace(f"the file {path} ", "the file "), width=2000)
+        raise InputError(f"{prefix}: {cause}.") from None
     except PermissionError as error:
         raise InputError(f"{prefix}: no permission to read {error.filename}.") from None
     except MemoryError:
         raise InputError(f"{prefix}: it does not fit in the memory of one process.") from None
     except Exception as error:
-        detail = " ".join(str(error).split())[:160] or type(error).__name__
-        cause = damaged(f"its content does not follow the format ({detail})")
+        detail = shortened(" ".join(str(error).split()), width=160) or type(error).__name__
+        cause = str(damaged(f"its content does not follow the format ({detail})"))
         raise InputError(f"{prefix}: {cause}.") from error

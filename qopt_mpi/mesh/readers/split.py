@@ -136,7 +136,7 @@ class Split:
         return faces
 
     def _cone(self, shape: Shape, corners: IntArray) -> tuple[IntArray, IntArray, FloatArray]:
-        """The tetrahedra, with a negative code for an inner point; their rows; and each row's quality."""
+        """The tetrahedra, with negative codes for inner points; their rows; each row's quality."""
         count = len(corners)
         cut = self._cut(corners[:, _sides(shape, 4)].reshape(-1, 4)).reshape(count, -1, 3)
         triangles = np.concatenate([corners[:, _sides(shape, 3)], cut], axis=1)

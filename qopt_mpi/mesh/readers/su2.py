@@ -52,4 +52,6 @@ def _add_elements(draft: Draft, body: bytes) -> IntArray:
     shapes = translate(lines.column(0), SHAPES)  # SU2 has the type numbers of VTK
     # The element's own number may follow its nodes.
     counts = lines.counts - 1 - (lines.counts == CORNERS[shapes] + 2)
+    if ((counts != CORNERS[shapes]) & (lines.column(0) < 15)).any():
+        raise damaged("an element has the wrong number of nodes for its type")
     return draft.add_elements(shapes, Rows(lines.values, lines.starts + 1, counts))

@@ -49,7 +49,8 @@ def nodes_of(sides):
 def test_sides_of_abaqus_solids(read, kind, shape, sides):
     points = CUBE[SOLIDS[shape]]
     numbers = np.arange(1, len(points) + 1)
-    text = f"*NODE\n{lines(numbers, points, sep=',')}*ELEMENT,TYPE={kind}\n{lines(1, [numbers], sep=',')}"
+    text = f"*NODE\n{lines(numbers, points, sep=',')}"
+    text += f"*ELEMENT,TYPE={kind}\n{lines(1, [numbers], sep=',')}"
     text += "".join(f"*SURFACE,NAME={k}\n1,S{k}\n" for k in nodes_of(sides))
     assert corners(read("a.inp", text).face_groups) == nodes_of(sides)
 
@@ -178,11 +179,13 @@ NODE_SETS = {
     + "    -1\n    -1\n2412\n"
     "1 84 1 1 7 4\n1 2 3 4\n2 161 1 1 7 1\n1\n    -1\n    -1\n2435\n3 0 0 0 0 0 0 2\n7\n"
     "7 1 0 0 7 2 0 0\n    -1\n",
-    "a.vol": f"mesh3d\ndimension\n2\nsurfaceelements\n1\n1 1 0 0 4 1 2 3 4\npoints\n4\n{lines(CUBE[:4])}"
+    "a.vol": f"mesh3d\ndimension\n2\nsurfaceelements\n1\n1 1 0 0 4 1 2 3 4\n"
+    f"points\n4\n{lines(CUBE[:4])}"
     "pointelements\n3\n1 1\n2 1\n3 2\ncd2names\n2\n1 7\n2 default\nendmesh\n",
-    "a.xdmf": f'<Xdmf>{XDMF}<Set Name="7" SetType="Node">{xdmf_item(np.arange(2))}</Set></Grid></Xdmf>',
-    "a.vtk": f"# vtk DataFile\n\nASCII\nDATASET POLYDATA\nPOINTS 4 int\n{lines(CUBE[:4])}POLYGONS 1 5\n"
-    "4 0 1 2 3\nPOINT_DATA 4\nScalars node_groups int1\nLOOKUP_TABLE a\n7 7 0 0\n",
+    "a.xdmf": f'<Xdmf>{XDMF}<Set Name="7" SetType="Node">'
+    f'{xdmf_item(np.arange(2))}</Set></Grid></Xdmf>',
+    "a.vtk": f"# vtk DataFile\n\nASCII\nDATASET POLYDATA\nPOINTS 4 int\n{lines(CUBE[:4])}"
+    "POLYGONS 1 5\n4 0 1 2 3\nPOINT_DATA 4\nScalars node_groups int1\nLOOKUP_TABLE a\n7 7 0 0\n",
 }
 
 
@@ -273,7 +276,8 @@ def test_xdmf_with_several_meshes_or_pieces(tmp_path):
 
 
 def test_one_abaqus_part_of_several(read):
-    part = "*Part, name={}\n*Node\n1,0,0\n2,{},0\n3,0,1\n*Element, type=CPS3\n1,1,2,3\n*End Part\n"
+    part = "*Part, name={}\n*Node\n1,0,0\n2,{},0\n3,0,1\n"
+    part += "*Element, type=CPS3\n1,1,2,3\n*End Part\n"
     assert measure(read("a.inp", part.format("a", 2) + part.format("rod", 6), name="rod")) == 3
 
 

@@ -151,5 +151,5 @@ def test_garbling_gives_a_refusal_or_a_sound_mesh(tmp_path, capfd, name, dim, pl
 def test_a_header_that_claims_too_much(tmp_path, name, count):
     path = written(tmp_path, name, sample(3))
     path.write_bytes(re.sub(count, b"1000000000000", path.read_bytes(), count=1))
-    with pytest.raises(InputError, match="header .*claims"):
+    with pytest.raises(InputError, match=r"header .*claims"):
         read_mesh(path)

@@ -1,6 +1,7 @@
 """A small file for each habit of a format or of the programs that write it."""
 
 import fcntl
+import re
 import struct
 
 import h5py
@@ -15,6 +16,8 @@ from support.mesh_files import (
     exodus,
     lines,
     med,
+    abaqus,
+    nastran,
     netgen,
     regions,
     sample,
@@ -284,7 +287,8 @@ def test_a_vertical_section_keeps_its_height(read):
 
 
 ABAQUS = "*NODE\n1,0,0\n2,1,0\n3,1,1\n4,0,1\n*ELEMENT,TYPE=CPS3\n1,1,2,3\n2,1,3,4\n"
-VTK = "# vtk DataFile\n\nASCII\nDATASET POLYDATA\nPOINTS 3 int\n0 0 0 1 0 0 0 1 0\nPOLYGONS 1 4\n3 0 1 2\n"
+VTK = "# vtk DataFile\n\nASCII\nDATASET POLYDATA\nPOINTS 3 int\n"
+VTK += "0 0 0 1 0 0 0 1 0\nPOLYGONS 1 4\n3 0 1 2\n"
 
 
 @pytest.mark.parametrize(
@@ -296,6 +300,7 @@ VTK = "# vtk DataFile\n\nASCII\nDATASET POLYDATA\nPOINTS 3 int\n0 0 0 1 0 0 0 1 
         ("a.inp", ABAQUS + "*ELSET,ELSET=a\n", True),
         ("a.inp", ABAQUS + "*NSET,NSET=a\n" + "1,2,3,4,1,2,3,4\n" * 2, True),
         ("a.inp", ABAQUS + "*ELS", True),
+        ("a.inp", ABAQUS + "*ELSET,ELSET=a\n1,2,3\n", True),
         ("a.bdf", "BEGIN BULK\nGRID,1\nGRID,2,,1.\nGRID,3,,,1.\nCTRIA3,1,1,1,2,3\n", True),
         ("a.vtk", VTK, False),
         ("a.vtk", VTK + "CELL_DATA 1\n", True),
@@ -321,3 +326,12 @@ def test_an_hdf5_file_that_another_program_has_open_for_writing(tmp_path):
         assert_same(read_mesh(tmp_path / "a.med"), sample(2))
     with h5py.File(tmp_path / "a.med", "a"):
         assert_same(read_mesh(tmp_path / "a.med"), sample(2))
+
+
+@pytest.mark.parametrize(("name", "write"), [("a.inp", abaqus), ("a.bdf", nastran)])
+def test_a_lost_line_of_a_format_without_counts_gets_a_note(read, tmp_path, name, write):
+    m = sample(3)
+    m.faces, m.face_tags = m.faces[:0], m.face_tags[:0]
+    write(tmp_path / name, m)
+    text = re.sub(r"\n(CTETRA,)?40,.*", "", (tmp_path / name).read_text())
+    assert "truncated" in read(name, text).notes[0]

@@ -64,6 +64,8 @@ CASES = [
     ("a.obj", "v 0 0 0\nv 1 0 0\nv 0 1 0\nv 0 0 1\nf 1 2 3\nf 1 2 4\n", "only a surface in 3D"),
     ("a.obj", "v 0 0 0\nv 1 0 0\nv 1 1 0\nv 0 1 0\nv -1 0 0\nf 1 2 3 4 5\n", "1 polygon,"),
     ("a.inp", NODES + "*ELEMNT,TYPE=CPS3\n1,1,2,3\n", r"where \*ELEMENT belongs"),
+    ("a.bdf", "GRID,1\nCTRIA3,1,1,1,1,1\n,2,1,1,1,1\n", "more fields than its card"),
+    ("a.su2", "NDIME= 2\nNELEM= 1\n3 0 1 2 0\nNPOIN= 0\nNMARK= 0\n", "number of nodes for"),
     ("a.med", "text", "not an HDF5 file"),
     ("a.exo", "CDF\5", "nccopy"),
     ("a.vtk", "# vtk DataFile\n\nASCII\nDATASET TABLE\n", "TABLE, and no grid"),
