@@ -101,7 +101,7 @@ def _crossings(
     skin: _Skin, axis: int, lines: IntArray, most: int
 ) -> Iterator[tuple[IntArray, IntArray, FloatArray]]:
     """The face of a line, another face that it crosses, and how far along the axis that is."""
-    faces = np.flatnonzero(np.abs(skin.normals[axis]) > 0)
+    faces = np.flatnonzero(np.abs(skin.normals[axis]) > 1e-9)
     if not len(lines) or not len(faces):
         return
     dim = len(skin.normals)
@@ -127,7 +127,7 @@ def _crossings(
 def _points_in_boxes(
     lower: FloatArray, upper: FloatArray, points: FloatArray, most: int
 ) -> Iterator[tuple[IntArray, IntArray]]:
-    """Pairs of a rectangle and a point, among them all that meet. Arrays have shape (2, n).
+    """The pairs of a rectangle and a point in it. Arrays have shape (2, n).
 
     The points are cut into strips as wide as a typical box, and each strip is sorted. If that
     gives over `most` pairs, a random share of the points is left out.
@@ -157,8 +157,10 @@ def _points_in_boxes(
         share = max(1, int(0.7 * count * most / counts.sum()))
         chosen = np.random.default_rng(0).permutation(chosen)[:share]
     for part in chunks(len(boxes), int(counts.mean()) + 1, 1 << 16):
-        found = chosen[order[expand_ranges(starts[part], counts[part])]]
-        yield np.repeat(boxes[part], counts[part]), found
+        found = order[expand_ranges(starts[part], counts[part])]
+        box, rank = np.repeat(boxes[part], counts[part]), ranks[0].take(found)
+        inside = np.flatnonzero((first[0].take(box) <= rank) & (rank < last[0].take(box)))
+        yield box[inside], chosen[found[inside]]
 
 
 def _mended_by_merging(

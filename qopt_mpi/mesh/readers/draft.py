@@ -29,11 +29,16 @@ class Numbering:
                 f"{what} {self.sorted[1:][steps == 0][0]} is defined twice; renumber the {what}s"
             )
         self.gapless = bool((steps == 1).all())
+        self.in_order = self.gapless and np.array_equal(self.sorted, numbers)
 
     def search(self, wanted: IntArray) -> IntArray:
         """The positions of the wanted numbers; -1 where there is none."""
         if not len(self.order):
             return np.full(wanted.shape, -1)
+        if self.in_order and wanted.size:
+            low, high = self.sorted[[0, -1]]
+            if low <= wanted.min() and wanted.max() <= high:
+                return wanted - low
         place = wanted - self.sorted[0] if self.gapless else np.searchsorted(self.sorted, wanted)
         place = place.clip(0, len(self.order) - 1)
         return np.where(self.sorted[place] == wanted, self.order[place], -1)

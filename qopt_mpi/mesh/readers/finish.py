@@ -55,7 +55,9 @@ def finish(draft: Draft, scale: float = 1.0, merge: bool = False) -> RawMesh:
         count = np.count_nonzero(same != np.arange(len(same)))
         reason = "The mesh was stored in pieces" if draft.in_pieces else "As mesh.merge asks"
         notes.append(f"{reason}: {count} nodes were joined to others at the same place.")
-    axes = own_axes(points[_used(len(points), list(corners.values()))], dim, notes)
+    changed = merge or draft.in_pieces or any(layout.between for layout, _, _ in blocks)
+    is_corner = _used(len(points), list(corners.values())) if changed else in_cells
+    axes = own_axes(points[is_corner], dim, notes)
     if axes is None:
         raise InputError(_NO_VOLUME[dim].format(_counted(corners)))
 
@@ -68,7 +70,7 @@ def finish(draft: Draft, scale: float = 1.0, merge: bool = False) -> RawMesh:
     if others := {shape: table for shape, table in corners.items() if shape != dim}:
         total = Shape(dim).counted(len(cells))
         notes.append(f"The file has {_counted(others)}, now split: the mesh has {total}.")
-    used = _used(len(split.points), [cells])
+    used = _used(len(split.points), [cells]) if others else is_corner
     vertex_of = np.append(np.where(used, np.cumsum(used) - 1, -1), -1)
     cells = cells if used.all() else vertex_of[cells]
     vertices = split.points[used] if dim == 3 else split.points[used] @ axes

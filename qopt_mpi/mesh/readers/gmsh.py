@@ -237,7 +237,7 @@ def _entities(draft: Draft, body: bytes, encoding: _Encoding, partitioned: bool)
     cursor = encoding.cursor(body)
 
     def tags() -> list[int]:
-        return list(cursor.take("i4", cursor.integer(encoding.size)).tolist())
+        return cursor.few("i4", cursor.integer(encoding.size))
 
     n_partitions, seen = 0, set()
     if partitioned:
@@ -248,10 +248,10 @@ def _entities(draft: Draft, body: bytes, encoding: _Encoding, partitioned: bool)
         for _ in range(count):
             entity, parent_dim = cursor.integer(), dim
             if partitioned:
-                parent_dim = int(cursor.take("i4", 2)[0])
+                parent_dim = cursor.few("i4", 2)[0]
                 partitions = tags()
                 seen.update(partitions if parent_dim == dim else [])
-            cursor.take("f8", 3 if dim == 0 and encoding.version > 4 else 6)
+            cursor.few("f8", 3 if dim == 0 and encoding.version > 4 else 6)
             groups = tags()
             # A cut between partitions carries the groups of the region that it cuts.
             physicals[dim, entity] = [abs(tag) for tag in groups if tag and parent_dim == dim]
@@ -269,7 +269,7 @@ def _blocks(cursor: Cursor, encoding: _Encoding, what: str) -> Iterator[tuple[in
     n_blocks, claimed = cursor.take(encoding.size, 4 if encoding.version > 4 else 2).tolist()[:2]
     found = 0
     for _ in range(n_blocks):
-        dim, entity, kind = cursor.take("i4", 3).tolist()
+        dim, entity, kind = cursor.few("i4", 3)
         if encoding.version == 4:
             dim, entity = entity, dim
         count = cursor.integer(encoding.size)

@@ -180,7 +180,7 @@ def whole(values: NDArray[Any]) -> IntArray:
         (np.abs(values) <= 2**53).all() and (values == np.rint(values)).all()
     ):
         raise damaged("found a fraction or a huge value where a whole number belongs")
-    return values.astype(np.int64, copy=False)
+    return values.view(np.int64) if values.dtype == np.uint64 else values.astype(np.int64, copy=False)
 
 
 def check_count(claimed: int, found: int, what: str) -> None:
@@ -291,9 +291,28 @@ class Cursor:
         """The next `count` values, shape (count,)."""
         return self.table(count, (kind, 1))[0][:, 0]
 
+    def few(self, kind: str, count: int) -> list[Any]:
+        """Like `take`, but quick for the header of each of very many blocks."""
+        values: NDArray[Any] | tuple[()]
+        if isinstance(self.data, bytes):
+            dtype = np.dtype(self.order + kind)
+            end = self.position + count * dtype.itemsize
+            values = np.frombuffer(self.data[self.position : end], dtype) if end <= len(self.data) else ()
+        else:
+            end = self.position + count
+            values = self.data[self.position : end]
+        if len(values) != count:
+            raise damaged(f"a header claims more than the file holds ({count} entries)")
+        self.position, found = end, np.asarray(values).tolist()
+        if kind[0] == "f":
+            return list(found)
+        if any(value % 1 for value in found):
+            raise damaged("found a fraction or a huge value where a whole number belongs")
+        return [int(value) for value in found]
+
     def integer(self, kind: str = "i4") -> int:
         """The next whole number."""
-        return int(self.take(kind, 1)[0])
+        return int(self.few(kind, 1)[0])
 
     def finish(self) -> None:
         """Refuse data that no header accounts for."""
