@@ -180,7 +180,9 @@ def whole(values: NDArray[Any]) -> IntArray:
         (np.abs(values) <= 2**53).all() and (values == np.rint(values)).all()
     ):
         raise damaged("found a fraction or a huge value where a whole number belongs")
-    return values.view(np.int64) if values.dtype == np.uint64 else values.astype(np.int64, copy=False)
+    return (
+        values.view(np.int64) if values.dtype == np.uint64 else values.astype(np.int64, copy=False)
+    )
 
 
 def check_count(claimed: int, found: int, what: str) -> None:
@@ -297,7 +299,11 @@ class Cursor:
         if isinstance(self.data, bytes):
             dtype = np.dtype(self.order + kind)
             end = self.position + count * dtype.itemsize
-            values = np.frombuffer(self.data[self.position : end], dtype) if end <= len(self.data) else ()
+            values = (
+                np.frombuffer(self.data[self.position : end], dtype)
+                if end <= len(self.data)
+                else ()
+            )
         else:
             end = self.position + count
             values = self.data[self.position : end]

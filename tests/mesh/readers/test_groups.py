@@ -183,7 +183,7 @@ NODE_SETS = {
     f"points\n4\n{lines(CUBE[:4])}"
     "pointelements\n3\n1 1\n2 1\n3 2\ncd2names\n2\n1 7\n2 default\nendmesh\n",
     "a.xdmf": f'<Xdmf>{XDMF}<Set Name="7" SetType="Node">'
-    f'{xdmf_item(np.arange(2))}</Set></Grid></Xdmf>',
+    f"{xdmf_item(np.arange(2))}</Set></Grid></Xdmf>",
     "a.vtk": f"# vtk DataFile\n\nASCII\nDATASET POLYDATA\nPOINTS 4 int\n{lines(CUBE[:4])}"
     "POLYGONS 1 5\n4 0 1 2 3\nPOINT_DATA 4\nScalars node_groups int1\nLOOKUP_TABLE a\n7 7 0 0\n",
 }

@@ -11,12 +11,12 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.distance import pdist
 from support.mesh_files import (
+    abaqus,
     assert_same,
     boundaries,
     exodus,
     lines,
     med,
-    abaqus,
     nastran,
     netgen,
     regions,

@@ -125,7 +125,10 @@ def test_a_cell_that_crosses_itself_is_refused(shape, nodes):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_merging_comes_before_splitting(seed):
-    points, cells = [*CUBE, *(CUBE + np.array([1, 1e-7, 0]))], {Shape.HEXAHEDRON: [range(8), range(8, 16)]}
+    points, cells = (
+        [*CUBE, *(CUBE + np.array([1, 1e-7, 0]))],
+        {Shape.HEXAHEDRON: [range(8), range(8, 16)]},
+    )
     assert "mesh.merge = true" in split(points, cells, seed).notes[1]
     mesh = split(points, cells, seed, merge=True, scale=1e-3)
     assert (len(mesh.points), len(outer_faces(mesh)), len(mesh.notes)) == (12, 20, 2)
