@@ -17,8 +17,8 @@ _SAFETY = 2.0
 _REMEMBERED = 2
 # A quantity may stand still by chance, so no factor is less than this share of the largest,
 _POOLED = 0.3
-# or less than this.
-_LEAST = 0.03
+# or less than these, after one refinement and after more: the first mesh may say little.
+_LEAST = 0.1, 0.03
 # A quantity that has a limit is known better once its worst cells have shrunk by this factor.
 _SHRINKAGE, _BETTER = 16.0, 0.6
 # Along an edge no cells get very small, and so it is given up at this many unknowns.
@@ -65,7 +65,7 @@ class History:
             counts = now.wanted & (gain > 1e-12 * now.scales)
             factors = np.maximum(factors, _moved(before, now) / np.where(counts, gain, np.inf))
         factors = np.maximum(factors, _POOLED * min(factors.max(), 1.0))
-        return np.maximum(_SAFETY * factors, _LEAST) * now.bounds
+        return np.maximum(_SAFETY * factors, _LEAST[len(earlier) > 1]) * now.bounds
 
     def unsettled(self, tolerance: float, least_cell: float) -> BoolArray:
         """Which of the quantities seem to have no limit."""

@@ -76,11 +76,11 @@ class Marking:
         rates = np.where(height > 0, self._smooth, self._rates)
         classes = np.maximum(np.rint(_PER_RATE * rates), 1).astype(np.int64) * self._room
         bins = (_PER_OCTAVE * (self._top - self._levels + height * self._room)).astype(np.int64)
-        self._keys = classes * _BINS + np.minimum(bins, _BINS - 1)
+        bins = np.minimum(bins, _BINS - 1)
         size = _BINS * (ceil(_PER_RATE * self._smooth) + 1)
-        counts = global_sum(mesh.comm, np.bincount(self._keys, minlength=size))
-        self._used = np.flatnonzero(counts)
-        self._counts, self._shares = counts[self._used], np.exp2(self._level(self._used))
+        counts = global_sum(mesh.comm, np.bincount(classes * _BINS + bins, minlength=size))
+        self._classes, self._bins = classes, bins
+        self._histogram = _Histogram(counts)
         sums = global_sum(mesh.comm, np.array([indicators.sum(), indicators[~self._room].sum()]))
         self.stuck = float(sums[1] / sums[0]) if sums[0] else 0.0
         # In whole bins, like all that the marks depend on.
@@ -92,20 +92,25 @@ class Marking:
 
         If one step cannot do it, the steps that can are made equal.
         """
-        wanted, most = reduction * self._total, _MOST[self.mesh.dim]
-        final = _first(lambda threshold: self._predict(threshold, 64)[0] <= wanted)
+        wanted, most, predict = (
+            reduction * self._total,
+            _MOST[self.mesh.dim],
+            self._histogram.predict,
+        )
+        final = _first(lambda threshold: predict(threshold, 64)[0] <= wanted)
         # The rest need not get ahead of the cells that converge slowest.
-        now, least = self._predict(-_BINS, most)[0], self._predict(2 * _BINS, most)[0]
+        now, least = predict(-_BINS, most)[0], predict(2 * _BINS, most)[0]
         wanted = max(wanted, least + min(least / 4, (now - least) / 4))
-        threshold = _first(lambda threshold: self._predict(threshold, most)[0] <= wanted)
-        needed = self._predict(threshold, most)[1]
+        threshold = _first(lambda threshold: predict(threshold, most)[0] <= wanted)
+        needed = predict(threshold, most)[1]
         if needed > growth:
             growth = needed ** (1 / ceil(log(needed) / log(growth)))
-            threshold = _first(lambda threshold: self._predict(threshold, most)[1] >= growth)
+            threshold = _first(lambda threshold: predict(threshold, most)[1] >= growth)
         excess = self._levels - self._top + max(final, threshold) / _PER_OCTAVE
         depths = np.clip(np.ceil((excess + _DEEPER) / self._rates), 0, _DEEPEST).astype(np.int64)
         return Marks(
-            self._times(self._keys, threshold, most), depths[:, None] * (self._heights > 0)
+            _times(self._classes, self._bins, threshold, most),
+            depths[:, None] * (self._heights > 0),
         )
 
     def ancestry(self, refinement: Refinement) -> Ancestry:
@@ -123,23 +128,29 @@ class Marking:
         is_ring = ~at_peak & (times > _MOST[self.mesh.dim] + 1)
         return np.where(is_ring, self._smooth, np.clip(rates, _SLOWEST, self._smooth))
 
-    @staticmethod
-    def _level(keys: IntArray) -> FloatArray:
-        return -(keys % _BINS + 0.5) / _PER_OCTAVE
 
-    def _times(self, keys: IntArray, threshold: int, most: int) -> IntArray:
-        """The bisections that take cells of these classes and bins below the bin `threshold`."""
-        classes, bins = np.divmod(keys, _BINS)
-        times = -((bins - threshold) * _PER_RATE // (_PER_OCTAVE * np.maximum(classes, 1)))
-        return np.asarray(np.clip(times, 0, most) * (classes > 0))
+class _Histogram:
+    """The cells of all ranks, by their class of rate and their bin below the top."""
 
-    def _predict(self, threshold: int, most: int) -> tuple[float, float]:
-        """The sum of the indicators after such a step, and the growth of the mesh."""
-        times, rates = self._times(self._used, threshold, most), self._used // _BINS / _PER_RATE
-        # Children of a smooth cell are alike. Of any other, few keep the error.
-        gains = np.maximum(rates - 1, np.minimum(rates, 1) / 2)
-        total = self._counts @ (self._shares * np.exp2(-gains * times))
-        return float(total), float(self._counts @ np.exp2(times) / self.mesh.n_global)
+    def __init__(self, counts: IntArray) -> None:
+        used = np.flatnonzero(counts)
+        self.classes, self.bins = np.divmod(used, _BINS)
+        self.cells = counts[used] / counts.sum()
+        self.sums = counts[used] * np.exp2(-(self.bins + 0.5) / _PER_OCTAVE)
+        # The children of a smooth cell are alike. Of any other, few keep the error.
+        rates = self.classes / _PER_RATE
+        self.gains = np.maximum(rates - 1, np.minimum(rates, 1) / 2)
+
+    def predict(self, threshold: int, most: int) -> tuple[float, float]:
+        """The sum of the indicators after a step to this bin, and the growth of the mesh."""
+        times = _times(self.classes, self.bins, threshold, most)
+        return float(self.sums @ np.exp2(-self.gains * times)), float(self.cells @ np.exp2(times))
+
+
+def _times(classes: IntArray, bins: IntArray, threshold: int, most: int) -> IntArray:
+    """The bisections that take cells below the bin `threshold`. Class 0 cannot be cut."""
+    times = -((bins - threshold) * _PER_RATE // (_PER_OCTAVE * np.maximum(classes, 1)))
+    return np.asarray(np.minimum(np.maximum(times, 0), most) * (classes > 0))
 
 
 def _first(holds: Callable[[int], bool]) -> int:

@@ -18,6 +18,8 @@ from qopt_mpi.solvers import Solver
 # From so many right sides on, and up to these sizes by dimension, factorising is the faster way.
 _MANY = 6
 _FACTORISED = {1: 10**9, 2: 300_000, 3: 30_000}
+# So it is on the first meshes of [adapt], up to these sizes for each right side.
+_ADAPTED = {1: 10**9, 2: 12_000, 3: 1_500}
 
 
 class Discretisation:
@@ -89,10 +91,14 @@ class Discretisation:
         )
         # Factors of a matrix with a large λ would lose its digits.
         size = self.problem.space.global_size
-        reused = (
-            self.solves >= _MANY
-            and size <= _FACTORISED[self.mesh.dim]
-            and system.constrained is None
-        )
+        reused = size <= self._most_factorised() and system.constrained is None
         limits = spec.type, spec.rtol, spec.max_iterations
         return Solver(self.mesh.comm, system, self.problem.space.size, *limits, reused)
+
+    def _most_factorised(self) -> int:
+        dim, most = self.mesh.dim, _FACTORISED[self.mesh.dim]
+        if self.solves >= _MANY:
+            return most
+        # The multigrids of the other problems cost more than Poisson's.
+        effort = self.solves * (1 if self.case.problem == "poisson" else 3)
+        return min(effort * _ADAPTED[dim], most) if self.case.adapt else -1

@@ -7,6 +7,7 @@ import numpy as np
 import qopt_mpi
 from qopt_mpi.output.findings import force_rows
 from scripts.evidence.jobs import Job
+from scripts.evidence.singular import problems
 
 Report = dict[str, Any]
 
@@ -34,3 +35,14 @@ def outcome(job: Job, report: Report) -> np.ndarray:
 def run(job: Job, **adapt: Any) -> Report:
     case = job.case | {"adapt": {"goal": job.goal, "tolerance": job.tolerance} | adapt}
     return qopt_mpi.solve(case).report
+
+
+def adapted(name: str, degree: int, tolerance: float, variant: str | None = None) -> Report:
+    """One of the singular problems, solved to this tolerance."""
+    method = {"degree": degree} | ({"variant": variant} if variant else {})
+    keys = {"method": method, "adapt": {"tolerance": tolerance, "max_unknowns": 400_000}}
+    return qopt_mpi.solve(problems()[name] | keys).report
+
+
+def true_error(report: Report) -> float:
+    return float(report["errors"]["energy"] / report["energy_norm"])
