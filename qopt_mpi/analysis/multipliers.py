@@ -26,12 +26,17 @@ _DEPENDENT = 1e-10
 
 
 def hold_points(
-    problem: Problem, solver: Solver, outcome: Outcome, field: Field, wanted: float
+    problem: Problem,
+    solver: Solver,
+    outcome: Outcome,
+    field: Field,
+    wanted: float,
+    forces: FloatArray | None = None,
 ) -> tuple[Outcome, FloatArray]:
     """The solution that meets the supports to the energy error `wanted`, and the multipliers.
 
     Args:
-        outcome, field: The solution with the springs alone.
+        outcome, field: The solution with the springs alone, and these multipliers if any.
     """
     supports, smoother = problem.surroundings.points, problem.lower_order_smoother
     assert supports is not None
@@ -39,7 +44,8 @@ def hold_points(
         supports.lacking, supports.springs / (1 + supports.springs * supports.compliance), 0
     )
     gap = supports.values - supports.sample(problem.smoother.apply(field, boundary_values=True))
-    forces, direction, image = np.zeros((3, *gap.shape))
+    forces = np.zeros(gap.shape) if forces is None else forces
+    gap, (direction, image) = gap - supports.compliance * forces, np.zeros((2, *gap.shape))
     curvature = 1.0
     for _ in range(_MOST_STEPS):
         size = sqrt(np.vdot(gap, inverse * gap))

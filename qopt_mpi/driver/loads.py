@@ -79,7 +79,10 @@ def _cells(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load:
     if spec.total is not None:
         chosen = mesh.owned if cells is None else cells
         volumes = weighted(mesh, chosen, centre(mesh.dim), mesh.volumes[chosen])
-        volume = global_sum(mesh.comm, volumes.sum())
+        volume = volumes.sum()
+        if (slivers := problem.slivers) is not None:
+            volume += slivers.volumes()[cells is None or np.isin(slivers.cells, cells)].sum()
+        volume = global_sum(mesh.comm, volume)
     density, degree = _data(spec, problem, volume)
     is_polynomial = spec.value is None or spec.value.degree == degree <= _MOST_INTERPOLATED
     if is_polynomial and not mesh.axisymmetric:
@@ -139,7 +142,10 @@ def _faces(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load:
         return _cells(replace(spec, type="volume", region=spec.on), case, problem, notes)
     pieces = face_pieces(mesh, select_faces(mesh, spec, is_pressure, notes))
     if spec.total is not None or mesh.axisymmetric:
-        area = global_sum(mesh.comm, measures(mesh, pieces).sum())
+        areas = measures(mesh, pieces)
+        if (slivers := problem.slivers) is not None:
+            areas = areas * slivers.stretches(pieces.source)
+        area = global_sum(mesh.comm, areas.sum())
     if area == 0:
         raise sources.refuse_empty(mesh, spec)
     density, degree = _data(spec, problem, area)

@@ -142,7 +142,7 @@ class Discrete:
 
     @cached_property
     def _load_case(self) -> LoadCase:
-        return LoadCase(self._first)
+        return LoadCase(self._first, flat=True)
 
     @cached_property
     def _smoother(self) -> PETSc.Mat:

@@ -35,6 +35,11 @@ def reactions_report(solution: Solution) -> dict[str, Any]:
     outer, conditions = mesh.boundary[mesh.owned], problem.data.conditions
     held = problem.data.faces(c, "dirichlet", "roller", "spring", "clamped", "simply-supported")
     counted = np.einsum("nfc->nf", held[mesh.owned]) | (outer & is_flux)
+    account = solution.load.account
+    if account is not None and problem.slivers is not None:
+        loaded = account.loaded * is_flux
+        inflow[problem.slivers.cells, problem.slivers.faces] += account.held + loaded
+        total -= loaded.sum(axis=0)
     for spec, load in solution.load.loads:
         if is_flux and spec.type == "face" and isinstance(load, PieceLoad):
             applied = load.by_source(mesh, solution.load.functional.basis, outer.size, c)
@@ -50,6 +55,7 @@ def reactions_report(solution: Solution) -> dict[str, Any]:
             by_entry[k] = np.einsum("nfc,nfc->c", inflow, conditions[k].faces[mesh.owned])
     if (term := around.boundary) is not None:
         forces = problem.lower_order.forces(term, solution.smoothed, len(term.domain))
+        forces += 0 if account is None else account.sprung
         np.add.at(inflow, np.divmod(np.asarray(term.domain), mesh.dim + 1), forces)
         np.add.at(by_entry, around.conditions, forces)
 
@@ -61,7 +67,8 @@ def reactions_report(solution: Solution) -> dict[str, Any]:
     totals |= {solution.case.boundaries[k].key: by_entry[k] for k in listed}
     whole, report = by_label[:, :-1].sum(axis=0), {}
     if around.bulk is not None:
-        bulk = global_sum(mesh.comm, problem.lower_order.forces(around.bulk, solution.smoothed)[0])
+        bulk = problem.lower_order.forces(around.bulk, solution.smoothed)[0]
+        bulk = global_sum(mesh.comm, bulk if account is None else bulk + account.bulk)
         if is_flux:
             report["absorbed"] = _plain(-bulk)
         else:

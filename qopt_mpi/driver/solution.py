@@ -1,13 +1,17 @@
 """One load case: its right side and its solution. All collective."""
 
 from collections.abc import Iterable
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from qopt_mpi.analysis.correction import solve_accurately
+from qopt_mpi.analysis.correction import Solved, solve_accurately
+from qopt_mpi.analysis.curved import Corrected, Forces, correct
+from qopt_mpi.arrays import BoolArray
 from qopt_mpi.case import Case, LoadSpec
+from qopt_mpi.driver.curved import SHAPE, failure_note, true_loads
 from qopt_mpi.driver.discretisation import Discretisation
 from qopt_mpi.driver.lines import Lines
 from qopt_mpi.driver.loads import make_loads
@@ -18,6 +22,7 @@ from qopt_mpi.loads.functionals import Load
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.search.points import locate
 from qopt_mpi.problems.base import Outputs, Problem
+from qopt_mpi.solvers import Solver
 
 _FLOATING = "can move freely; the solution given has no mean free motion"
 _NO_LEVEL = "are held nowhere, so any constant may be added; the solution given has mean zero there"
@@ -54,11 +59,13 @@ class LoadCase:
     Args:
         case: By default the discretisation's; any other may differ in its loads and output.
         steady: Those of its loads that are integrated already.
+        flat: Whether to take the mesh for the body, even where its faces stand for curved ones.
 
     Attributes:
         functional: v ↦ <f, v>, on the basis that holds Eσ, with the pull of ambient values.
         total: This rank's share of <f, 1>, without that pull.
         tested: σ ↦ <f, Eσ>, on the broken polynomials.
+        true_loads, account: What a curved body has more than its mesh. Its forces are in `loads`.
     """
 
     def __init__(
@@ -66,6 +73,7 @@ class LoadCase:
         discretisation: Discretisation,
         case: Case | None = None,
         steady: Integrated | None = None,
+        flat: bool = False,
     ) -> None:
         self.discretisation, self.case = discretisation, case or discretisation.case
         problem, mesh, watch = discretisation.problem, discretisation.mesh, discretisation.watch
@@ -83,8 +91,14 @@ class LoadCase:
             if steady is not None:
                 self.loads, self.notes = steady.loads + self.loads, self.notes + steady.notes
                 self.functional.values[...] += steady.functional.values
-            imbalance = problem.null_space.make_compatible(self.functional)
+            self.true_loads = true = None if flat else true_loads(problem, self.loads)
+            self.account = None if true is None else true.account
+            if true is not None:
+                self.loads = [*self.loads, (SHAPE, Forces(true.slivers, true.applied))]
+                self.loads[-1][1].add_to(self.functional)
+            imbalance = (true or problem.null_space).make_compatible(self.functional)
             self.total = np.einsum("nci->c", self.functional.values)
+            self.total -= 0 if true is None else true.account.held.sum(axis=0)
             problem.lower_order.add_ambient(self.functional)
             self.tested = problem.smoother.transpose(self.functional)
             self.right_side = problem.right_side(self.tested)
@@ -100,6 +114,14 @@ class LoadCase:
                 + (f", and {imbalance:.1e} of the load was out of balance" if imbalance else "")
             )
 
+    def with_correction(self, found: Corrected) -> "LoadCase":
+        """With the forces that a solution needs on curved faces."""
+        new = copy(self)
+        new.loads, new.functional = [*self.loads, (SHAPE, found.forces)], found.functional
+        new.functional.values[...] += self.functional.values
+        new.tested, new.right_side, new.account = found.tested, found.right_side, found.account
+        return new
+
 
 class Solution:
     """The solution U of a load case.
@@ -108,20 +130,37 @@ class Solution:
         rtol: In place of the case's.
 
     Attributes:
+        load, problem: On a curved body, with the corrected data of its faces.
+        corrected: Those faces, shape (n_local, dim + 1), and `passes` the solves that it took.
         field: U, with ghosts.
         norm: ‖U‖_η.
         multipliers: What the point supports bear beyond their springs, if they have any.
     """
 
+    corrected: BoolArray | None = None
+    passes = 0
+
     def __init__(self, load: LoadCase, rtol: float | None = None) -> None:
         self.load, self.case, self.discretisation = load, load.case, load.discretisation
         self.problem, self.mesh = self.discretisation.problem, self.discretisation.mesh
         with self.discretisation.solving() as solver:
-            solved = solve_accurately(
-                self.discretisation.preconditioner, solver, load.right_side, rtol
-            )
+            solved = self._solve(solver, rtol)
         self.outcome, self.field, self.norm = solved.outcome, solved.field, solved.norm
         self.multipliers = solved.forces
+
+    def _solve(self, solver: Solver, rtol: float | None) -> Solved:
+        load, preconditioner = self.load, self.discretisation.preconditioner
+        solved = solve_accurately(preconditioner, solver, load.right_side, rtol)
+        if load.true_loads is None or self.problem.form.order == 2:
+            return solved
+        given = load.true_loads, load.tested, load.right_side
+        if (found := correct(preconditioner, solver, *given, solved, rtol or solver.rtol)) is None:
+            self.load = LoadCase(self.discretisation, self.case, flat=True)
+            self.load.notes.append(failure_note(load.true_loads.slivers))
+            return self._solve(solver, rtol)
+        self.load, self.problem = load.with_correction(found), found.problem
+        self.corrected, self.passes = self.mesh.curved & self.problem.mesh.boundary, found.passes
+        return found.solved
 
     @cached_property
     def smoothed(self) -> Field:

@@ -1,6 +1,6 @@
 """Essential conditions: their values, and the nodes that they hold."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,12 +39,13 @@ class Condition:
 class Prescribed:
     """Boundary values (c,) on the faces and components chosen in (n_local, dim + 1, c).
 
-    With `normals`, the value (1,) is along those.
+    With `vectors`, such as a roller's normals, the value (1,) is a multiple of those. They give
+    values (c, q, n) at points of one face of n cells.
     """
 
     faces: BoolArray
     value: Value
-    normals: Normals | None = None
+    vectors: Callable[[IntArray, int, FloatArray], FloatArray] | None = None
 
 
 def prescribed_values(
@@ -57,8 +58,8 @@ def prescribed_values(
         rows = np.flatnonzero(chosen.any(axis=1))
         if len(rows) and not entry.value.is_zero:
             given = entry.value(mesh.points(cells[rows], points))
-            if entry.normals is not None:
-                given = given * entry.normals(cells[rows], face, points)
+            if entry.vectors is not None:
+                given = given * entry.vectors(cells[rows], face, points)
             values[..., rows] += given * chosen[rows].T[:, None]
     return values
 

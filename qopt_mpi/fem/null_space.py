@@ -101,15 +101,15 @@ class NullSpace:
         """Vertex values of the L²-orthonormal free motions, shape (n, n_motions, c, dim + 1)."""
         return np.einsum("nkl,nkcv->nlcv", self.combinations[self.parts[cells]], self._at(cells))
 
-    def make_compatible(self, load: Functional) -> float:
-        """Remove, in place, a small load on the free motions; refuse a large one. Collective.
+    def imbalance(self, load: Functional) -> float:
+        """The largest share of a part's load that is on its free motions. Collective.
 
-        Returns:
-            The largest share of a part's load that was removed.
+        Raises:
+            InputError: That is more than quadrature and facets explain.
         """
         if not self.floats:
             return 0.0
-        mesh, modes = self.mesh, self.modes(self.mesh.owned)
+        modes = self.modes(self.mesh.owned)
         by_cell = self._pair(load, modes)
         residual = self._by_part(by_cell)
         sizes = np.einsum("nci,nkcv->nk", np.abs(load.values), np.abs(modes))
@@ -119,11 +119,21 @@ class NullSpace:
         share = excess / scale
         if share.max() > _IMBALANCE:
             raise InputError(self._refusal(load, int(share.argmax()), residual))
-        density = self._combination(residual, load.basis.nodes, modes)
-        load.values[...] -= (
-            apply_to_rows(load.basis.mass, density) * mesh.volumes[mesh.owned, None, None]
-        )
         return float(share.max())
+
+    def remove_load(self, load: Functional) -> None:
+        """Remove, in place, the load on the free motions. Collective."""
+        if self.floats:
+            density, volumes = self.projection(load, load.basis.nodes), self.mesh.volumes
+            load.values[...] -= (
+                apply_to_rows(load.basis.mass, density) * volumes[self.mesh.owned, None, None]
+            )
+
+    def make_compatible(self, load: Functional) -> float:
+        """Remove a small load on the free motions, and return its `imbalance`. Collective."""
+        share = self.imbalance(load)
+        self.remove_load(load)
+        return share
 
     def projection(self, functional: Functional, points: FloatArray) -> FloatArray:
         """The free motion with these L² functional, at points; (n_owned, c, q). Collective."""

@@ -5,6 +5,8 @@ from dataclasses import replace
 from math import sqrt
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.fem.assembly import assemble
 from qopt_mpi.fem.fields import Field
@@ -61,6 +63,10 @@ class Preconditioner(ABC, Generic[Paired]):
 
         share = _MISMATCH * sqrt(problem.surroundings.strength())
         return replace(system, rest=Rest(rest, share))
+
+    def offset(self) -> FloatArray:
+        """That of the system's constraint, if it has one."""
+        return np.empty(0)
 
     def with_multipliers(self, solution: Field, multipliers: FloatArray) -> Field:
         """U, together with the further unknowns that the system's constraint has brought."""

@@ -2,8 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,18 +14,23 @@ from qopt_mpi.fem.coefficient import Coefficient
 from qopt_mpi.fem.essential import Condition, DirichletNodes, Prescribed
 from qopt_mpi.fem.fields import Field, Functional, Sampled
 from qopt_mpi.fem.form import Form
+from qopt_mpi.fem.interior_penalty import InteriorPenalty
 from qopt_mpi.fem.null_space import NullSpace, ZeroEnergyModes
+from qopt_mpi.fem.slivers import Slivers
 from qopt_mpi.fem.space import MappedSpace, Space
 from qopt_mpi.fem.supports import Support
-from qopt_mpi.fem.terms import LowerOrder, Term
+from qopt_mpi.fem.terms import LowerOrder, Restricted, Term
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import Nodes
+from qopt_mpi.parallel import together
 from qopt_mpi.problems.surroundings import Surroundings
 from qopt_mpi.smoothers.base import Identity, Smoother
 from qopt_mpi.smoothers.lower_order import SmoothedTerms
 
 # The classical method has no smoother, and a conforming one needs none.
 _UNSMOOTHED = ("none", "identity")
+
+Self = TypeVar("Self", bound="Problem")
 
 
 @dataclass(frozen=True)
@@ -34,6 +41,7 @@ class ProblemData:
         regions: A number for each local cell, equal where the material is.
         conditions: No two choose the same component of a face.
         penalty: η, or None for the automatic one.
+        corrections: What curved boundaries add to the values of "dirichlet" conditions.
     """
 
     mesh: Mesh
@@ -47,6 +55,7 @@ class ProblemData:
     averaging: str = "mean"
     supports: Sequence[Support] = ()
     plane_stress: bool = False
+    corrections: Sequence[Prescribed] = ()
 
     def faces(self, components: int, *types: str) -> BoolArray:
         """The faces and components with a condition of one of these types."""
@@ -58,7 +67,8 @@ class ProblemData:
 
     def values(self, *types: str) -> list[Prescribed]:
         """The values of the conditions of these types."""
-        return [Prescribed(c.faces, c.value) for c in self.conditions if c.type in types]
+        given = [Prescribed(c.faces, c.value) for c in self.conditions if c.type in types]
+        return [*given, *self.corrections] if "dirichlet" in types else given
 
 
 @dataclass(frozen=True)
@@ -131,12 +141,41 @@ class Problem(ABC):
 
     def use_lagrange_space(self, values: Sequence[Prescribed]) -> None:
         """Set `space` to the continuous functions, and `lift` to the held values at its nodes."""
-        mesh, nodes = self.mesh, self.nodes
-        self.space = MappedSpace.continuous(mesh, nodes, self.essential)
+        self.space = MappedSpace.continuous(self.mesh, self.nodes, self.essential)
         if not all(entry.value.is_zero for entry in values):
-            held = DirichletNodes(mesh, nodes, self.essential)
-            lift = held.average(held.sample(values))[nodes.labels].swapaxes(1, 2)
-            self.lift = Field(mesh, nodes.basis, lift).with_ghosts()
+            self.lift = self.lifted(values)
+
+    def lifted(self, values: Sequence[Prescribed]) -> Field:
+        """The `lift` of these values."""
+        held = DirichletNodes(self.mesh, self.nodes, self.essential)
+        lift = held.average(held.sample(values))[self.nodes.labels].swapaxes(1, 2)
+        return Field(self.mesh, self.nodes.basis, lift).with_ghosts()
+
+    @property
+    def held_values(self) -> Sequence[Prescribed]:
+        """The values on the held faces."""
+        return self.data.values("dirichlet")
+
+    def with_values(self: Self, more: Prescribed) -> Self:
+        """The problem with the same matrix, and these held values added to its own."""
+        new = copy(self)
+        for name in ("smoother", "lower_order_smoother"):
+            vars(new).pop(name, None)
+        new.data = replace(self.data, corrections=[*self.data.corrections, more])
+        new.form = self.form.changed(InteriorPenalty, lambda t: replace(t, data=[*t.data, more]))
+        if isinstance(self.space, MappedSpace):
+            new.lift = self.lifted([*self.held_values, more])
+        return new
+
+    @cached_property
+    def slivers(self) -> Slivers | None:
+        """What the true body has more than the mesh, if any outer face is curved."""
+        return Slivers.of(self.mesh, self.form.basis.degree)
+
+    def add_stress(self, solution: Field, functional: Functional, cells: IntArray) -> None:
+        """Add v ↦ a(U, v) over some owned cells, without lower-order terms."""
+        with together(self.mesh.comm):
+            Restricted(self.form.stiffness, cells).add_action(solution, functional)
 
     def make_continuous(self, values: Sequence[Prescribed]) -> None:
         """The limit of an infinite penalty: a conforming space, which needs no smoother."""
@@ -228,7 +267,8 @@ class Problem(ABC):
         total = Functional(self.mesh, tested.basis, tested.values.copy())
         self.form.add_boundary_load(total)
         if self.lift is not None:
-            total.values[...] -= self.form.apply(self.lift).values
+            near = np.einsum("nci->n", self.lift.coefficients != 0)
+            total.values[...] -= self.form.apply_near(self.lift, near).values
         has_values = not all(entry.value.is_zero for entry in self.form.jumps.data)
         if not self.is_plain and (has_values or self.lift is not None):
             lift = self.lift or self.space.field(np.zeros(self.space.size))

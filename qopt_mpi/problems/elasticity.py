@@ -1,7 +1,10 @@
 """Linear elasticity: on Crouzeix-Raviart's space, on broken polynomials, or on continuous ones."""
 
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
@@ -12,7 +15,7 @@ from qopt_mpi.fem.continuous import Continuous, HeldSpace
 from qopt_mpi.fem.crouzeix_raviart import EvenDegree, OddDegree
 from qopt_mpi.fem.derivatives import lower
 from qopt_mpi.fem.dilatation import CellDilatation, Dilatation
-from qopt_mpi.fem.essential import DirichletNodes
+from qopt_mpi.fem.essential import DirichletNodes, Prescribed
 from qopt_mpi.fem.fields import Field, Functional
 from qopt_mpi.fem.interior_penalty import InteriorPenalty
 from qopt_mpi.fem.laws import Fourier, Hooke, Law
@@ -20,7 +23,7 @@ from qopt_mpi.fem.null_space import ZeroEnergyModes
 from qopt_mpi.fem.penalty import face_weights, harmonic_mean
 from qopt_mpi.fem.quadrature import cell_batches
 from qopt_mpi.fem.space import Space
-from qopt_mpi.fem.terms import Stiffness, Term
+from qopt_mpi.fem.terms import Restricted, Stiffness, Term
 from qopt_mpi.mesh.mesh import Mesh, Selection
 from qopt_mpi.mesh.nodes import shared_nodes
 from qopt_mpi.parallel import global_max, together
@@ -81,7 +84,7 @@ class Elasticity(Problem):
         )
         self.space = Space(mesh, self.nodes.basis, mesh.dim) if broken else self._space(continuous)
         if isinstance(self.space, HeldSpace) and held.has_values:
-            self.lift = self.space.lift(held.values)
+            self.lift = self.lifted(held.values)
         self.smoother_name = "identity" if continuous else self._choose_smoother()
         if continuous and self.ratio > _INCOMPRESSIBLE:
             self.notes = [_LOCKING.format(self.ratio)]
@@ -174,6 +177,23 @@ class Elasticity(Problem):
         jumps = [t for t in self.form.of_kind(InteriorPenalty) if t.average is not None]
         return DivergenceSmoother(nodal, Dilatation(self.mesh, Coefficient(self.scale), jumps))
 
+    def lifted(self, values: Sequence[Prescribed]) -> Field:
+        assert isinstance(self.space, HeldSpace)
+        return self.space.lift(values)
+
+    @property
+    def held_values(self) -> Sequence[Prescribed]:
+        return self.restraints.values
+
+    def with_values(self, more: Prescribed) -> "Elasticity":
+        new = super().with_values(more)
+        new.restraints = copy(self.restraints)
+        new.restraints.values, new.restraints.has_values = [*self.held_values, more], True
+        if self.dilatation is not None and self.dilatation.jumps:
+            new.dilatation = replace(self.dilatation, jumps=new.form.of_kind(InteriorPenalty))
+            new.form = new.form.changed(Dilatation, lambda _: cast(Term, new.dilatation))
+        return new
+
     def right_side(self, tested: Functional) -> FloatArray:
         mesh, term = self.mesh, self.dilatation
         if term is not None and term.jumps and self.restraints.has_values:
@@ -198,18 +218,21 @@ class Elasticity(Problem):
 
     def internal_forces(self, solution: Field, functional: Functional) -> None:
         """Add v ↦ Σ_K ∫ stress(U):ε(v), without heat, to a functional of any basis."""
-        mesh, solid, volumetric = self.mesh, self.solid, self.volumetric(solution)
-        if solid.shear.varies or mesh.axisymmetric:
-            with together(mesh.comm):
-                for term in filter(None, (Stiffness(solid.shear), solid.hoop)):
-                    term.add_action(solution, functional)
-            self.add_normal_stress(functional, volumetric)
+        mesh = self.mesh
+        if self.solid.shear.varies or mesh.axisymmetric:
+            self.add_stress(solution, functional, np.arange(mesh.n_owned))
             return
-        data = lower(solution.basis)
+        data, volumetric = lower(solution.basis), self.volumetric(solution)
         for part in chunks(mesh.n_owned, functional.values[:1].size):
             functional.add_polynomial(
                 part, data, self._stress(solution, volumetric, part, data.nodes)
             )
+
+    def add_stress(self, solution: Field, functional: Functional, cells: IntArray) -> None:
+        with together(self.mesh.comm):
+            for term in filter(None, (Stiffness(self.solid.shear), self.solid.hoop)):
+                Restricted(term, cells).add_action(solution, functional)
+        self.add_normal_stress(functional, self.volumetric(solution), cells)
 
     def add_normal_stress(
         self, functional: Functional, stress: Field | None, cells: IntArray | None = None
@@ -229,6 +252,10 @@ class Elasticity(Problem):
         mesh, volumetric = self.mesh, self.volumetric(solution)
         if isinstance(self.space, HeldSpace):
             forces = self._residual(self.space, solution, volumetric, tested)
+            if self.restraints.normals is not None:
+                # Between the nodes of a curved roller, the penalty bears a little too.
+                with together(mesh.comm):
+                    forces += self.form.jumps.boundary_flux(solution)
         else:
             with together(mesh.comm):
                 forces = np.sum(

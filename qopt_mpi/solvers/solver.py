@@ -141,31 +141,41 @@ class Solver:
         self.ksp.setMonitor(self._monitor)
 
     def solve(
-        self, right_side: FloatArray, rtol: float | None = None, homogeneous: bool = False
+        self,
+        right_side: FloatArray,
+        rtol: float | None = None,
+        homogeneous: bool = False,
+        offset: FloatArray | None = None,
     ) -> Outcome:
         """The solution for the owned part of a right side, from zero.
 
         Args:
             rtol: In place of the solver's own, for this solve.
             homogeneous: Whether to leave out the boundary values that a constraint holds.
+            offset: The constraint's, for other boundary values.
         """
-        outcome = step = self._solve(right_side, rtol, homogeneous)
+        held = 0.0 if homogeneous else offset
+        outcome = step = self._solve(right_side, rtol, held)
         if self._deferred is None:
             return outcome
         wanted, first = rtol or self.rtol, self._first_norm
         work = abs(global_sum(self.comm, float(right_side @ outcome.unknowns)))
         for _ in range(_PATIENCE):
             defect = -self._deferred.multiply(step.unknowns)
-            outcome = outcome.plus(step := self._solve(defect, wanted, True, wanted * first))
+            outcome = outcome.plus(step := self._solve(defect, wanted, 0.0, wanted * first))
             if self._deferred is None:
-                return self._solve(right_side, rtol, homogeneous)
+                return self._solve(right_side, rtol, held)
             size = abs(global_sum(self.comm, float(defect @ step.unknowns)))
             if self._deferred.share**2 * size <= wanted**2 * work:
                 return outcome
         raise SolverError("the corrections for the lower-order terms did not converge")
 
     def _solve(
-        self, right_side: FloatArray, rtol: float | None, homogeneous: bool, atol: float = 0.0
+        self,
+        right_side: FloatArray,
+        rtol: float | None,
+        offset: FloatArray | float | None,
+        atol: float = 0.0,
     ) -> Outcome:
         self.set_up()
         if self.ksp is None:
@@ -175,9 +185,9 @@ class Solver:
             restore.callback(self.ksp.setTolerances, *usual)
             if not self.is_direct:
                 self.ksp.setTolerances(rtol or usual[0], max(atol, usual[1]))
-            if homogeneous and isinstance(saddle := self._cycle, Saddle):
+            if offset is not None and isinstance(saddle := self._cycle, Saddle):
                 restore.callback(setattr, saddle, "constraint", given := saddle.constraint)
-                saddle.constraint = replace(given, offset=0 * given.offset, norm=None)
+                saddle.constraint = replace(given, offset=0 * given.offset + offset, norm=None)
             unknowns, reason = self._run(self.ksp, right_side)
         name = f"{self.ksp.getType()}+{'mg' if self._cycle else self.ksp.getPC().getType()}"
         iterations = self.ksp.getIterationNumber()
@@ -190,7 +200,7 @@ class Solver:
             _LOG.info("multigrid has not converged in %d iterations: solving directly", iterations)
             self._objects.close()
             self.ksp, self._cycle, self.is_direct = None, None, True
-            return self._solve(right_side, rtol, homogeneous)
+            return self._solve(right_side, rtol, offset)
         check_factorisation(self.ksp)
         advice = "" if self.is_direct else '; try [solver] type = "direct", or a larger rtol'
         if "NAN" in _REASONS.get(reason, ""):

@@ -17,7 +17,7 @@ from support.cases import COMM
 PARAMETERS = {"r": "hypot(x, y)"}
 
 
-def sector(radii, around, high=0, order=1, angle=np.pi / 2, slope=0.0, comm=COMM):
+def sector(radii, around, high=0, order=1, angle=np.pi / 2, slope=0.0, comm=COMM, named=False):
     """Part of a ring, or of a tube of height 1 + slope y, with a tag "r0", ... at each radius."""
     counts = [len(radii) - 1, around, high][: 3 if high else 2]
     box = box_mesh(MPI.COMM_SELF, counts, [0] * len(counts), counts)
@@ -35,6 +35,9 @@ def sector(radii, around, high=0, order=1, angle=np.pi / 2, slope=0.0, comm=COMM
         Group(f"r{i}", None, faces[(np.rint(grid[faces, 0]) == i).all(axis=1)])
         for i in {0, 1, len(radii) - 1}
     ]
+    groups += [
+        Group("outer", None, faces[(np.rint(grid[faces, 0]) == counts[0]).all(axis=1)])
+    ] * named
     edges = np.unique(vertices[:, edge_vertices(len(counts))].reshape(-1, 2), axis=0)
     middles = (edges, place(grid[edges].mean(axis=1))) if order == 2 else None
     raw = RawMesh(place(grid), vertices, face_groups=tuple(groups), middles=middles)
@@ -64,3 +67,9 @@ def rounded(mesh, level="r - 1"):
     """With one shape for all outer faces."""
     value = Scope(PARAMETERS).value(level, "level")
     return with_shapes(mesh, [Shape("shape", (), True, value, PARAMETERS)])[0]
+
+
+def ring(across, around, high=0, outer=2, **keys):
+    """A `sector` between the exact circles "r0", of radius 1, and "outer"."""
+    mesh = sector(np.linspace(1, outer, across + 1), around, high, named=True, **keys)
+    return shaped(mesh, r0="r - 1", outer=f"r - {outer}")[0]

@@ -67,6 +67,9 @@ class ElasticPreconditioner(Preconditioner[Elasticity]):
             else system
         )
 
+    def offset(self) -> FloatArray:
+        return Pressure(self.problem, self.problem.form).offset()
+
     def with_multipliers(self, solution: Field, multipliers: FloatArray) -> Displacement:
         volumetric = Pressure(self.problem, self.problem.form).volumetric(solution, multipliers)
         return Displacement(solution.mesh, solution.basis, solution.coefficients, volumetric)

@@ -66,21 +66,24 @@ class Pressure:
         )
         parts, firsts = connected_parts(mesh, self.stiff[:, None] == mesh.across(self.stiff))
         used = global_sum(mesh.comm, np.bincount(parts[cells], minlength=len(firsts))) > 0
-        offset = np.zeros(self.lame.size)
-        if self.has_values:
-            lift = problem.lift or problem.space.field(np.zeros(problem.space.size))
-            offset = self._from_nodes(self.term.divergence(lift)[cells])
         return Constraint(
             scope.keep(matrix),
             self.compliance,
             self.compliance + 1 / (problem.scale + self.kept)[cells].repeat(size),
             self.compliance * self.lame.ravel(),
-            offset,
+            self.offset(),
             self._from_nodes(np.ones(self.lame.shape)),
             (np.cumsum(used) - 1)[parts[cells]].repeat(size),
             int(used.sum()),
             self._norm if self.has_values else None,
         )
+
+    def offset(self) -> FloatArray:
+        """What the held values add to div_h U. Collective."""
+        if not self.has_values:
+            return np.zeros(self.lame.size)
+        lift = self.problem.lift or self.problem.space.field(np.zeros(self.problem.space.size))
+        return self._from_nodes(self.term.divergence(lift)[self.cells])
 
     def volumetric(self, solution: Field, unknowns: FloatArray) -> Field:
         """λ div_h U with ghosts, from U and its owned unknowns on the stiff cells. Collective."""
