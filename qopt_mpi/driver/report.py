@@ -43,6 +43,8 @@ def make_report(solution: Solution, notes: Sequence[str], best: bool = False) ->
         }
         if estimate := reported(solution):
             report["error_estimate"] = estimate.report()
+        if solution.corrected is not None:
+            report["solver"] |= {"passes": solution.passes}
         if where := where_report(solution.case, solution.mesh):
             report["where"] = where
         if solution.case.exact is not None:

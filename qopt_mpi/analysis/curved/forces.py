@@ -6,6 +6,7 @@ equation read inflow for force, and convection for spring.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,6 @@ from qopt_mpi.loads.exact import ExactLoad
 from qopt_mpi.loads.functionals import CellLoad, Load, PieceLoad, PolynomialLoad
 from qopt_mpi.parallel import together
 from qopt_mpi.problems.base import Problem
-from typing import NamedTuple
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,7 @@ Each pass solves only for what the change of the data does, and only as accurate
 matters. Anderson's method chooses the next data, from the few numbers on the curved faces.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import sqrt
 
@@ -20,7 +21,6 @@ from qopt_mpi.preconditioners.base import Preconditioner
 from qopt_mpi.problems.base import Problem
 from qopt_mpi.solvers import Solver
 from qopt_mpi.solvers.anderson import Anderson
-from collections.abc import Sequence
 
 _MOST_PASSES = 80
 # The data may be off by this multiple of the solver's tolerance.
@@ -97,7 +97,9 @@ def correct(
         step = solver.solve(change, accuracy, offset=offset)
         energy = sqrt(abs(global_sum(mesh.comm, float(change @ step.unknowns))))
         gain = float(np.clip(energy / size, *_GAINS))
-        solved = _advanced(current, solver, replace(solved, outcome=solved.outcome.plus(step)), wanted)
+        solved = _advanced(
+            current, solver, replace(solved, outcome=solved.outcome.plus(step)), wanted
+        )
     return None
 
 

@@ -47,7 +47,7 @@ AT = np.array([[1.03, 0.2], [1.4, 1.4], [0.3, 1.9], [0.5, 0.9], [1.2, 0.6], [1.9
 
 
 def solved(mesh, kind, degree, estimate=False, **method):
-    keys = {"load": [SOURCE]} | CURVES[kind]
+    keys = {"load": [SOURCE], "solver": {"rtol": 1e-11}} | CURVES[kind]
     keys |= {"exact": {"value": U, "gradient": GRADIENT}} if estimate else {}
     output = {"probes": AT.tolist(), "estimate": estimate}
     found = report_on(mesh, **keys, method={"degree": degree, **method}, output=output)
