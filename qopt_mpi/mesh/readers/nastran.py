@@ -11,7 +11,7 @@ from qopt_mpi.mesh.readers.cards import Deck
 from qopt_mpi.mesh.readers.draft import Draft, Numbering, by_tag, joined
 from qopt_mpi.mesh.readers.includes import expand
 from qopt_mpi.mesh.readers.orders import EXODUS
-from qopt_mpi.mesh.readers.scan import Allowance, Rows, decode, listed
+from qopt_mpi.mesh.readers.scan import Allowance, Rows, damaged, decode, listed
 from qopt_mpi.mesh.readers.shapes import CORNERS, Shape
 
 _INCLUDE = re.compile(rb"\n[ \t]*include[ \t]+(?P<file>'[^']*'|[^\n$]+)[^\n]*", re.IGNORECASE)

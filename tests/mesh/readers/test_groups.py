@@ -296,7 +296,8 @@ def test_mfem_nodes_and_named_sets(read, space, edges):
     mesh = read(
         "a.mesh",
         "MFEM mesh v1.3\ndimension\n2\nelements\n2\n1 2 0 1 2\n2 2 0 2 3\n"
-        'attribute_sets\n1\n"both #1" 2 1 2\nboundary\n0\nvertices\n4\n\nnodes\nFiniteElementSpace\n'
+        'attribute_sets\n1\n"both #1" 2 1 2\nboundary\n0\nvertices\n4\n'
+        "\nnodes\nFiniteElementSpace\n"
         f"FiniteElementCollection: {space}\nVDim: 2\nOrdering: 0\n"
         f"{lines(np.vstack([SQUARE, edges]).T.ravel())}\nmfem_mesh_end\n",
     )
