@@ -49,15 +49,17 @@ static void rows(const geometry *g, const lanes (*restrict u)[N],
             EACH(i, N) ADD(slope, SLOPE[r][m][i], u[a][i]);
             AXES(b) strain[m][PAIR[a][b]] += slope * g->slope[r][b];
         }
-        SIX(k) lifted[m][k] = ZERO;
     }
-    for (int f = 0; f < SIDES; f++) {
+    for (int f = 0; f < SIDES; f++)
         AXES(a) EACH(j, N_FACE) jump[f][a][j] = (u[a][ON_FACE[f][j]] - jump[f][a][j]) * g->side[f].acts[a];
-        for (int m = 0; m < M; m++) AXES(a) {
-            lanes value = ZERO;
-            EACH(j, N_FACE) value += LIFT[f][m][j] * jump[f][a][j];
-            AXES(b) lifted[m][PAIR[a][b]] += value * g->side[f].normal[b];
+    for (int m = 0; m < M; m++) {
+        lanes sum[6] = {{0}};
+        for (int f = 0; f < SIDES; f++) {
+            lanes value[DIM] = {{0}};
+            EACH(j, N_FACE) AXES(a) value[a] += LIFT[f][m][j] * jump[f][a][j];
+            AXES(a) AXES(b) sum[PAIR[a][b]] += value[a] * g->side[f].normal[b];
         }
+        SIX(k) lifted[m][k] = sum[k];
     }
     const lanes inverse = 1 / g->volume;
     for (int m = 0; m < M; m++) {

@@ -24,17 +24,23 @@ typedef struct __attribute__((packed)) {
     double value;
 } link;
 
-/* Below, U is the triangle without its diagonal D. Descending loops take the ends of the lists. */
-INLINE void gather(const row *r, const block *blocks, const link *links, const vector *x, vector sum) {
+/* Below, U is the triangle without its diagonal D. Descending loops take the ends of the lists.
+ * These are read in the direction of the rows, or the processor stops fetching ahead. */
+INLINE void gather(const row *r, const block *blocks, const link *links, int descending,
+                   const vector *x, vector sum) {
     vector more = {0};
     EACH(a, DIM) sum[a] = 0;
-    for (int k = r->links; k--;) EACH(a, DIM) more[a] += links[k].value * x[links[k].column][a];
-    for (int k = r->blocks; k--;)
+    for (int n = 0; n < r->links; n++) {
+        const int k = descending ? r->links - 1 - n : n;
+        EACH(a, DIM) more[a] += links[k].value * x[links[k].column][a];
+    }
+    for (int n = 0; n < r->blocks; n++) {
+        const int k = descending ? r->blocks - 1 - n : n;
         EACH(b, DIM) EACH(a, DIM) sum[a] += blocks[k].value[a][b] * x[blocks[k].column][b];
+    }
     EACH(a, DIM) sum[a] += more[a];
 }
 
-/* The lists are read in the direction of the rows, or the processor stops fetching ahead. */
 INLINE void scatter(const row *r, const block *blocks, const link *links, int descending,
                     const vector z, vector *y) {
     for (int n = 0; n < r->blocks; n++) {
@@ -60,7 +66,7 @@ void backward(TRIANGLE, const vector *restrict x, vector *restrict y, vector *re
     for (int64_t i = size; i--;) {
         vector sum, found;
         blocks -= rows[i].blocks, links -= rows[i].links;
-        gather(rows + i, blocks, links, y, sum);
+        gather(rows + i, blocks, links, 1, y, sum);
         EACH(back, DIM) {
             const int b = DIM - 1 - back;
             found[b] = (x[i][b] - sum[b]) * rows[i].inverse[b];
@@ -89,7 +95,7 @@ void forward(TRIANGLE, vector *restrict x, const vector *restrict z, vector *res
 void above(TRIANGLE, const vector *restrict x, vector *restrict y) {
     for (int64_t i = 0; i < size; i++) {
         vector sum;
-        gather(rows + i, blocks, links, x, sum);
+        gather(rows + i, blocks, links, 0, x, sum);
         blocks += rows[i].blocks, links += rows[i].links;
         EACH(b, DIM) EACH(a, b) sum[a] += rows[i].above[ABOVE(a, b)] * x[i][b];
         EACH(a, DIM) y[i][a] = sum[a];

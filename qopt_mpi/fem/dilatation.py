@@ -24,7 +24,7 @@ from qopt_mpi.fem.projection import from_moments, products
 from qopt_mpi.fem.quadrature import Batch
 from qopt_mpi.fem.terms import VARYING, CellTerm, Integral, Shapes, Term
 from qopt_mpi.mesh.mesh import Mesh, Selection
-from qopt_mpi.reference import Basis
+from qopt_mpi.reference import Basis, lagrange, on_face, simplex_rule
 
 
 @dataclass(frozen=True)
@@ -103,8 +103,10 @@ class Dilatation(Term):
             return divergence(field).coefficients[mesh.owned, 0]
         moments = self.prescribed(basis) if boundary_values else None
         moments = np.zeros((mesh.n_owned, lower(basis).size)) if moments is None else moments
-        for cells, others, rows in self.rows(basis, np.arange(mesh.n_owned)):
-            moments[cells] += np.einsum("nkci,nci->nk", rows, field.coefficients[others])
+        for part in chunks(mesh.n_owned, lower(basis).size * basis.size):
+            moments[part] += np.einsum("nkci,nci->nk", self._own_rows(basis, part), field.coefficients[part])
+        for term in self.jumps:
+            moments -= _outflow(term, field)
         return self._values(basis, moments)
 
     def stress(self, basis: Basis, values: FloatArray) -> FloatArray:
@@ -241,3 +243,26 @@ def _face_table(basis: Basis, own: bytes, other: bytes) -> FloatArray:
     first, second = (np.frombuffer(points).reshape(-1, basis.dim + 1) for points in (own, other))
     table = lower(basis).values(first)[:, :, None] * basis.values(second)[:, None]
     return np.where(np.abs(table) < 1e-14, 0.0, table)
+
+
+def _outflow(term: InteriorPenalty, field: Field) -> FloatArray:
+    """∫_Σ {q} [σ]·n for the functions q of each owned cell: the face parts of `rows`, applied."""
+    mesh, basis, sides = term.mesh, field.basis, term.mesh.dim + 1
+    moments, tests = np.zeros((mesh.n_owned, lower(basis).size)), lower(basis)
+    assert term.average is not None
+    special = term.active & mesh.axisymmetric | (False if term.partial is None else term.partial)
+    for faces in term.seen_from(basis, np.arange(mesh.n_owned), special[mesh.owned]):
+        values = (term.jump(field, faces) * Dilatation._normals(term, faces)).sum(axis=0)
+        moments[faces.first.cells] += values.T @ tests.values(faces.first.points)
+    # On all other faces the normal is constant, and the jump has nodal values.
+    points, weights = simplex_rule(mesh.dim - 1, 2 * basis.degree)
+    traces = weights[:, None] * lagrange(mesh.dim - 1, basis.degree).values(points)
+    table = np.vstack([traces.T @ tests.values(on_face(points, face)) for face in range(sides)])
+    by_side = np.zeros((mesh.n_local * sides + 1, mesh.dim, traces.shape[1]))
+    by_side[:-1].reshape(mesh.n_local, sides, *by_side.shape[1:])[...] = field.coefficients[:, :, basis.face_nodes].swapaxes(1, 2)
+    for part in chunks(mesh.n_owned, by_side[:sides].size):
+        jumps = by_side[part.start * sides : part.stop * sides] - by_side.take(mesh.opposite[part].ravel(), axis=0)
+        scale = -mesh.dim * mesh.volumes[part, None] * term.average[part] * ~special[part]
+        normals = (mesh.gradients[part] * scale[..., None]).reshape(len(jumps), -1)
+        moments[part] += np.einsum("sc,sck->sk", normals, jumps).reshape(-1, len(table)) @ table
+    return moments

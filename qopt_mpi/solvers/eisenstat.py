@@ -14,7 +14,7 @@ from qopt_mpi.linalg.system import Level, Rest, TwoLevel
 from qopt_mpi.solvers import krylov
 
 
-class _Correction:
+class CoarseSolver:
     """P A⁻¹ Pᵀ of one coarse space."""
 
     def __init__(self, level: Level, scope: PetscScope, prefix: str) -> None:
@@ -48,7 +48,7 @@ class EisenstatCycle:
         self.forward, self.above = self.splitting.forward, self.splitting.above
         self.energy = self.splitting.energy
         self.corrections = [
-            _Correction(level, scope, f"{prefix}mg_coarse_" + (f"{number}_" if number else ""))
+            CoarseSolver(level, scope, f"{prefix}mg_coarse_" + (f"{number}_" if number else ""))
             for number, level in enumerate(levels.coarse)
         ]
         self.first, self.second = (scope.keep(self.splitting.diagonal.duplicate()) for _ in "12")

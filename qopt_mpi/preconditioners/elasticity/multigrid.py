@@ -27,6 +27,7 @@ from qopt_mpi.preconditioners.elasticity.pressure import STIFF, Pressure
 from qopt_mpi.problems.elasticity import Elasticity
 from qopt_mpi.problems.stresses import Displacement
 from qopt_mpi.solvers.eisenstat import cycle_level
+from qopt_mpi.preconditioners.elasticity.matrix_free import matrix_free
 
 # With λ above this multiple of μ, factors would lose too many digits.
 _STIFFEST_FACTORISED = 100.0
@@ -83,6 +84,8 @@ class ElasticPreconditioner(Preconditioner[Elasticity]):
     def _levels(self, form: Form, scope: PetscScope) -> Hierarchy | TwoLevel:
         """Those of a form with moderate λ."""
         problem, space = self.problem, self.problem.space
+        if isinstance(space, Continuous) and (free := matrix_free(problem, form, space, scope)):
+            return free
         if isinstance(space, HeldSpace):
             return self._two_levels(form, space, scope)
         held = DirichletNodes(
@@ -95,7 +98,9 @@ class ElasticPreconditioner(Preconditioner[Elasticity]):
         if not continuous.global_size:
             return finest
         first = replace(finest.levels[0], prolongation=scope.keep(inclusion(continuous, space)))
-        below = cycle_level(self._two_levels(without_jumps(form), continuous, scope), scope)
+        form = without_jumps(form)
+        free = matrix_free(problem, form, continuous, scope)
+        below = free.levels[0] if free else cycle_level(self._two_levels(form, continuous, scope), scope)
         return replace(finest, levels=[first, below])
 
     def _two_levels(self, form: Form, space: HeldSpace, scope: PetscScope) -> TwoLevel:
