@@ -6,7 +6,6 @@ from qopt_mpi.case.model import Case
 from qopt_mpi.errors import InputError
 
 PENDING: dict[str, Callable[[Case], object]] = {
-    "a temperature load": lambda c: any(entry.type == "temperature" for entry in c.loads),
     "output.bound": lambda c: c.output.bound,
 }
 

@@ -90,7 +90,9 @@ def _estimate(solution: Solution) -> Estimate:
     energy = sqrt(global_sum(comm, float(squares.sum())))
     # A constant or a rigid motion has no energy, and the ratio of two rounding errors says nothing.
     work = global_sum(comm, float(solution.load.right_side @ solution.outcome.unknowns))
-    noise = _ROUNDING * sqrt(abs(work))
+    # Nor does a heated body that is held all round move.
+    heat = solution.load.heat
+    noise = _ROUNDING * sqrt(abs(work) + (heat.energy() if heat else 0.0))
     if solution.norm > noise:
         return Estimate(squares, energy, energy / norm, weights)
     return Estimate(squares, energy, float(energy > noise), weights)

@@ -99,7 +99,7 @@ def _acting(solution: Solution) -> tuple[Functional, Functional]:
     np.subtract(load.functional.values, on_smooth.values, out=on_smooth.values)
     if problem.surroundings.points is not None and solution.multipliers is not None:
         problem.surroundings.points.add_forces(on_smooth, solution.multipliers)
-    tested = problem.smoother.transpose(on_smooth)
+    tested = load.test(on_smooth)
     tested.values[...] -= on_broken.values
     return on_smooth, tested
 

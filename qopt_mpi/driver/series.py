@@ -63,7 +63,11 @@ class Series:
     def _keep_steady(self, case: Case, last: Case) -> None:
         """Integrate, once, the loads that were the same in the last case too."""
         same = [new for new, old in zip(case.loads, last.loads, strict=True) if new is old]
-        same = [spec for spec in same if spec.type not in ("exact", "temperature")]
+        changed = {
+            new.type for new, old in zip(case.loads, last.loads, strict=True) if new is not old
+        }
+        # All temperatures make up one load.
+        same = [spec for spec in same if spec.type not in {"exact", *changed & {"temperature"}}]
         if self._steady is None or [*map(id, same)] != [*map(id, self._steady.specs)]:
             with self.discretisation.watch.phase("load"):
                 self._steady = (

@@ -22,6 +22,8 @@ from qopt_mpi.loads.functionals import Load
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.search.points import locate
 from qopt_mpi.problems.base import Outputs, Problem
+from qopt_mpi.problems.elasticity import Elasticity
+from qopt_mpi.problems.heat import Heat
 from qopt_mpi.solvers import Solver
 
 _FLOATING = "can move freely; the solution given has no mean free motion"
@@ -63,6 +65,7 @@ class LoadCase:
 
     Attributes:
         functional: v ↦ <f, v>, on the basis that holds Eσ, with the pull of ambient values.
+        heat: The one load that all temperatures make up, if there are any.
         total: This rank's share of <f, 1>, without that pull.
         tested: σ ↦ <f, Eσ>, on the broken polynomials.
         true_loads, account: What a curved body has more than its mesh. Its forces are in `loads`.
@@ -97,10 +100,11 @@ class LoadCase:
                 self.loads = [*self.loads, (SHAPE, Forces(true.slivers, true.applied))]
                 self.loads[-1][1].add_to(self.functional)
             imbalance = (true or problem.null_space).make_compatible(self.functional)
+            self.heat = next((load for _, load in self.loads if isinstance(load, Heat)), None)
             self.total = np.einsum("nci->c", self.functional.values)
             self.total -= 0 if true is None else true.account.held.sum(axis=0)
             problem.lower_order.add_ambient(self.functional)
-            self.tested = problem.smoother.transpose(self.functional)
+            self.tested = self.test(self.functional)
             self.right_side = problem.right_side(self.tested)
         self.notes += singular_probes(mesh, self.case.output.probes, self.probes, self.loads)
         types = {spec.type for spec in self.case.loads}
@@ -121,6 +125,13 @@ class LoadCase:
         new.functional.values[...] += self.functional.values
         new.tested, new.right_side, new.account = found.tested, found.right_side, found.account
         return new
+
+    def test(self, functional: Functional) -> Functional:
+        """σ ↦ functional(Eσ), for `functional` or its sum with other forces."""
+        tested = self.discretisation.problem.smoother.transpose(functional)
+        if self.heat is not None:
+            self.heat.add_direct(tested)
+        return tested
 
 
 class Solution:
@@ -170,6 +181,8 @@ class Solution:
     @cached_property
     def outputs(self) -> Outputs:
         """The problem's derived results."""
+        if self.load.heat is not None and isinstance(self.problem, Elasticity):
+            return self.load.heat.outputs(self.problem, self.field)
         return self.problem.outputs(self.field, self.smoothed)
 
 

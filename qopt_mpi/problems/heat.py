@@ -1,22 +1,23 @@
 """The load of a temperature on an elastic body."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.errors import InputError
+from qopt_mpi.fem.coefficient import centre
 from qopt_mpi.fem.derivatives import lower
 from qopt_mpi.fem.fields import Field, Functional
-from qopt_mpi.fem.measure import radius
+from qopt_mpi.fem.measure import radius, weighted
 from qopt_mpi.fem.projection import projected
 from qopt_mpi.fem.quadrature import Batch
 from qopt_mpi.fem.terms import VARYING
 from qopt_mpi.loads.functionals import CellLoad
 from qopt_mpi.mesh.geometry import format_point
 from qopt_mpi.mesh.mesh import Selection
-from qopt_mpi.parallel import together
+from qopt_mpi.parallel import global_sum, together
 from qopt_mpi.problems.base import Outputs
 from qopt_mpi.problems.elasticity import Elasticity
 from qopt_mpi.problems.solid import AS_MATRIX
@@ -82,6 +83,22 @@ class Heat:
             tested.values[...] -= problem.smoother.transpose(smooth).values
             problem.add_normal_stress(tested, stress)
 
+    def energy(self) -> float:
+        """∫ 2μ (αT)², the size of the energy in a body that cannot move."""
+        mesh = self.problem.mesh
+        squares = (self.expansion.coefficients[mesh.owned, 0] ** 2).mean(axis=1)
+        sizes = weighted(mesh, mesh.owned, centre(mesh.dim), mesh.volumes[None, mesh.owned])[0]
+        return global_sum(mesh.comm, 2 * float(sizes * squares @ self.problem.scale[mesh.owned]))
+
+    def outputs(self, problem: Elasticity, solution: Field) -> Outputs:
+        """Those of a problem with any boundary values, with the true stress C(ε - αT I)."""
+        volumetric = problem.volumetric(solution)
+        if volumetric is not None and self.stress is not None:
+            thermal = self.stress.with_ghosts().coefficients
+            volumetric = replace(volumetric, coefficients=volumetric.coefficients - thermal)
+        given = problem.solid, problem.data.regions, solution, volumetric
+        return elastic_outputs(*given, self.expansion)
+
     def _stress(self, batch: Batch) -> FloatArray:
         cells, points, solid = batch.cells, batch.points, self.problem.solid
         stress = solid.stress(
@@ -103,13 +120,3 @@ class Heat:
             )
             raise InputError(f"a temperature load needs material.expansion{where}")
         return strain[None]
-
-
-def heated_outputs(heats: Sequence[Heat], solution: Field) -> Outputs:
-    """The problem's, with the true stress C(ε - αT I). Collective."""
-    problem, first = heats[0].problem, heats[0].expansion
-    expansion = replace(first, coefficients=np.sum([h.expansion.coefficients for h in heats], 0))
-    if (volumetric := problem.volumetric(solution)) is not None:
-        thermal = sum(h.stress.with_ghosts().coefficients for h in heats if h.stress is not None)
-        volumetric = replace(volumetric, coefficients=volumetric.coefficients - thermal)
-    return elastic_outputs(problem.solid, problem.data.regions, solution, volumetric, expansion)

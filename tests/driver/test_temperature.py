@@ -13,12 +13,6 @@ pytestmark = pytest.mark.mpi
 SOLID = {"problem": "elasticity", "material": {"young": 1, "poisson": 0}}
 
 
-@pytest.fixture(autouse=True)
-def all_keys(monkeypatch):
-    for module in ("build", "dimension"):
-        monkeypatch.setattr(f"qopt_mpi.case.{module}.refuse_pending", id, raising=False)
-
-
 def heat(tmp_path, mesh, value, degree=1):
     path = COMM.bcast(tmp_path / "heat.vtkhdf")
     boundary, method = [{"on": "all", "value": value}], {"degree": degree}
