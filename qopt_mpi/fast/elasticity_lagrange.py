@@ -86,7 +86,9 @@ class ElasticCells:
                 stress = law(part, centre(3), np.multiply.outer(unit, slopes.swapaxes(0, 1)))[a]
                 numbers = np.einsum("jrn,sjn->rsn", stress * mesh.volumes[part], slopes)
                 found[part, a] = numbers.reshape(9, -1).T @ squares
-        found[self.parts.cells] += np.einsum("nii->ni", self._blocks(shapes)).reshape(-1, *found.shape[1:])
+        found[self.parts.cells] += np.einsum("nii->ni", self._blocks(shapes)).reshape(
+            -1, *found.shape[1:]
+        )
         return found
 
     def _table(self, shapes: FloatArray) -> FloatArray:
@@ -112,6 +114,8 @@ def _laws(form: Form) -> FloatArray:
     found = np.empty((-(-mesh.n_owned // LANES), width, LANES))
     for batches in chunks(len(found), width * LANES):
         part = slice(batches.start * LANES, min(batches.stop * LANES, mesh.n_owned))
-        values = np.array(np.broadcast_arrays(*(c(part, points) for c in law.coefficients.values())))
+        values = np.array(
+            np.broadcast_arrays(*(c(part, points) for c in law.coefficients.values()))
+        )
         found[batches] = by_lanes(values.reshape(-1, *values.shape[-2:]).T.reshape(-1, width))
     return found

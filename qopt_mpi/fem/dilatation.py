@@ -104,7 +104,9 @@ class Dilatation(Term):
         moments = self.prescribed(basis) if boundary_values else None
         moments = np.zeros((mesh.n_owned, lower(basis).size)) if moments is None else moments
         for part in chunks(mesh.n_owned, lower(basis).size * basis.size):
-            moments[part] += np.einsum("nkci,nci->nk", self._own_rows(basis, part), field.coefficients[part])
+            moments[part] += np.einsum(
+                "nkci,nci->nk", self._own_rows(basis, part), field.coefficients[part]
+            )
         for term in self.jumps:
             moments -= _outflow(term, field)
         return self._values(basis, moments)
@@ -259,9 +261,13 @@ def _outflow(term: InteriorPenalty, field: Field) -> FloatArray:
     traces = weights[:, None] * lagrange(mesh.dim - 1, basis.degree).values(points)
     table = np.vstack([traces.T @ tests.values(on_face(points, face)) for face in range(sides)])
     by_side = np.zeros((mesh.n_local * sides + 1, mesh.dim, traces.shape[1]))
-    by_side[:-1].reshape(mesh.n_local, sides, *by_side.shape[1:])[...] = field.coefficients[:, :, basis.face_nodes].swapaxes(1, 2)
+    by_side[:-1].reshape(mesh.n_local, sides, *by_side.shape[1:])[...] = field.coefficients[
+        :, :, basis.face_nodes
+    ].swapaxes(1, 2)
     for part in chunks(mesh.n_owned, by_side[:sides].size):
-        jumps = by_side[part.start * sides : part.stop * sides] - by_side.take(mesh.opposite[part].ravel(), axis=0)
+        jumps = by_side[part.start * sides : part.stop * sides] - by_side.take(
+            mesh.opposite[part].ravel(), axis=0
+        )
         scale = -mesh.dim * mesh.volumes[part, None] * term.average[part] * ~special[part]
         normals = (mesh.gradients[part] * scale[..., None]).reshape(len(jumps), -1)
         moments[part] += np.einsum("sc,sck->sk", normals, jumps).reshape(-1, len(table)) @ table

@@ -52,7 +52,9 @@ def matrix_free(
         level = coarse.level(form, space, inverted(space.basis, shapes) @ space.basis.nodes)
         solver, views = CoarseSolver(level, scope, "mg_coarse_"), Views(level.matrix, scope)
         transfer = Interpolation(solver.prolongation, operator, scope)
-        correction = Correction(transfer, lambda b, x: views.call(solver.ksp.solve, b, x), coarse.space.size)
+        correction = Correction(
+            transfer, lambda b, x: views.call(solver.ksp.solve, b, x), coarse.space.size
+        )
     cycle, change = Cycle([relaxation], correction), None
     if space.basis.degree > 2:
         change = Views(scope.keep(prolongation(space, space, shapes)), scope)

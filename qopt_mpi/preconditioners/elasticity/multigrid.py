@@ -1,12 +1,13 @@
 """From the problem's space to continuous P_1, with a pressure where λ is large. All collective."""
 
 from dataclasses import replace
+from functools import cached_property
 from math import comb
 
 import numpy as np
 from petsc4py import PETSc
 
-from qopt_mpi.arrays import FloatArray
+from qopt_mpi.arrays import BoolArray, FloatArray
 from qopt_mpi.fast.elasticity_p1 import compile_triangular_part
 from qopt_mpi.fast.node_blocks import node_matrix, node_sweeps
 from qopt_mpi.fem.assembly import assemble
@@ -22,12 +23,19 @@ from qopt_mpi.linalg.splitting import GaussSeidelSplitting, StoredTriangularPart
 from qopt_mpi.linalg.system import Constraint, Hierarchy, Level, System, TwoLevel
 from qopt_mpi.preconditioners.base import Cost, Preconditioner
 from qopt_mpi.preconditioners.elasticity.broken import broken_level, without_jumps
-from qopt_mpi.preconditioners.elasticity.coarse import CoarseSpace, inclusion
+from qopt_mpi.preconditioners.elasticity.chains import chain_level
+from qopt_mpi.preconditioners.elasticity.coarse import (
+    FACTORISED_IF_STRETCHED,
+    CoarseSpace,
+    inclusion,
+    stretched_cells,
+)
+from qopt_mpi.preconditioners.elasticity.matrix_free import matrix_free
 from qopt_mpi.preconditioners.elasticity.pressure import STIFF, Pressure
 from qopt_mpi.problems.elasticity import Elasticity
 from qopt_mpi.problems.stresses import Displacement
 from qopt_mpi.solvers.eisenstat import cycle_level
-from qopt_mpi.preconditioners.elasticity.matrix_free import matrix_free
+from qopt_mpi.solvers.presets import factorisation
 
 # With λ above this multiple of μ, factors would lose too many digits.
 _STIFFEST_FACTORISED = 100.0
@@ -84,8 +92,8 @@ class ElasticPreconditioner(Preconditioner[Elasticity]):
     def _levels(self, form: Form, scope: PetscScope) -> Hierarchy | TwoLevel:
         """Those of a form with moderate λ."""
         problem, space = self.problem, self.problem.space
-        if isinstance(space, Continuous) and (free := matrix_free(problem, form, space, scope)):
-            return free
+        if isinstance(space, Continuous):
+            return self._continuous(form, space, scope)
         if isinstance(space, HeldSpace):
             return self._two_levels(form, space, scope)
         held = DirichletNodes(
@@ -98,13 +106,29 @@ class ElasticPreconditioner(Preconditioner[Elasticity]):
         if not continuous.global_size:
             return finest
         first = replace(finest.levels[0], prolongation=scope.keep(inclusion(continuous, space)))
-        form = without_jumps(form)
-        free = matrix_free(problem, form, continuous, scope)
-        below = free.levels[0] if free else cycle_level(self._two_levels(form, continuous, scope), scope)
+        levels = self._continuous(without_jumps(form), continuous, scope)
+        below = levels.levels[0] if isinstance(levels, Hierarchy) else cycle_level(levels, scope)
         return replace(finest, levels=[first, below])
 
+    def _continuous(self, form: Form, space: Continuous, scope: PetscScope) -> Hierarchy | TwoLevel:
+        if (
+            self._stretched is not None
+            and space.global_size <= FACTORISED_IF_STRETCHED[form.mesh.dim]
+        ):
+            # Linear elements cannot bend a thin wall, so they are no coarse space for it.
+            matrix = scope.keep(node_matrix(form, space))
+            return Hierarchy(matrix, [Level(matrix, factorisation(space.comm.size))])
+        free = (
+            None if self._stretched is not None else matrix_free(self.problem, form, space, scope)
+        )
+        return free or self._two_levels(form, space, scope)
+
+    @cached_property
+    def _stretched(self) -> BoolArray | None:
+        return stretched_cells(self.problem.mesh)
+
     def _two_levels(self, form: Form, space: HeldSpace, scope: PetscScope) -> TwoLevel:
-        coarse = CoarseSpace(self.problem, scope)
+        coarse = CoarseSpace(self.problem, scope, self._stretched is not None)
         levels = (
             [coarse.level(form, space, space.from_vertices)] if coarse.space.global_size else []
         )
@@ -113,6 +137,8 @@ class ElasticPreconditioner(Preconditioner[Elasticity]):
             form = form.changed(Stiffness, Stiffness.frozen)
         part: TriangularPart | None = None
         if isinstance(space, OddDegree):
+            if self._stretched is not None and form.basis.degree == 1 and levels:
+                levels.append(chain_level(form, space, self._stretched, scope))
             part = compile_triangular_part(form, space)
         if not isinstance(space, EvenDegree):
             part = part or node_sweeps(form, space)
