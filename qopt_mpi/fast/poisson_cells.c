@@ -31,39 +31,72 @@ typedef struct {
 } table;
 
 /* A few rows at once keep their sums in registers. */
-INLINE void add_rows(int first, int rows, int columns, table t, const lanes *in, lanes *out) {
-    lanes sums[10];
-    UP_TO(10) for (int i = 0; i < rows; i++) sums[i] = out[first + i];
-    EACH(j, columns) UP_TO(10) for (int i = 0; i < rows; i++) {
+INLINE void add_rows(int first, int rows, int columns, int width, table t, const lanes *in, lanes *out) {
+#define SUMS UP_TO(10) for (int i = 0; i < rows; i++) UP_TO(3) for (int k = 0; k < width; k++)
+    lanes sums[10][DIM];
+    SUMS sums[i][k] = out[(first + i) * width + k];
+    EACH(j, columns) SUMS {
         const int at = (first + i) * t.down + j * t.along;
-        sums[i] += (t.means ? t.entries[at] * t.means[t.which[at]] : t.entries[at] - ZERO) * in[j];
+        const lanes entry = t.means ? t.entries[at] * t.means[t.which[at]] : t.entries[at] - ZERO;
+        sums[i][k] += entry * in[j * width + k];
     }
-    UP_TO(10) for (int i = 0; i < rows; i++) out[first + i] = sums[i];
+    SUMS out[(first + i) * width + k] = sums[i][k];
+}
+
+/* out[rows][width] += t in[columns][width] */
+INLINE void add_products(int rows, int columns, int width, table t, const lanes *in, lanes *out) {
+    const int most = LEAST(10, (W == 8 ? 24 : 12) / width), panels = (rows + most - 1) / most;
+    const int height = rows / panels, taller = rows % panels;
+    for (int k = 0; k < taller; k++) add_rows(k * (height + 1), height + 1, columns, width, t, in, out);
+    for (int k = taller; k < panels; k++) add_rows(k * height + taller, height, columns, width, t, in, out);
 }
 
 INLINE void add_product(int rows, int columns, table t, const lanes *in, lanes *out) {
-    const int panels = (rows + 9) / 10, height = rows / panels, taller = rows % panels;
-    for (int k = 0; k < taller; k++) add_rows(k * (height + 1), height + 1, columns, t, in, out);
-    for (int k = taller; k < panels; k++) add_rows(k * height + taller, height, columns, t, in, out);
+    add_products(rows, columns, 1, t, in, out);
 }
 
-/* out = matrix in, or its transpose; the matrix is [N][N]. */
-INLINE void convert(const double *matrix, int transposed, const lanes *in, lanes *out) {
-    EACH(i, N) out[i] = ZERO;
-    add_product(N, N, (table){matrix, transposed ? 1 : N, transposed ? N : 1}, in, out);
+/* The edges, the faces or the cell: `count` entities, whose `own` nodes lead the `all` on each. */
+INLINE void convert_entities(int count, int own, int all, const int *nodes, const double *matrix,
+                             int transposed, lanes *u) {
+    UNROLL for (int e = 0; own && e < count; e++, nodes += all) {
+        lanes in[N], out[N];
+        if (transposed) {
+            EACH(i, own) in[i] = u[nodes[i]], out[i] = ZERO;
+            EACH(i, all - own) out[own + i] = u[nodes[own + i]];
+            add_product(all, own, (table){matrix, 1, all}, in, out);
+            EACH(i, all) u[nodes[i]] = out[i];
+        } else {
+            EACH(i, all) in[i] = u[nodes[i]];
+            EACH(i, own) out[i] = ZERO;
+            add_product(own, all, (table){matrix, all, 1}, in, out);
+            EACH(i, own) u[nodes[i]] = out[i];
+        }
+    }
+}
+
+/* From another basis to Bernstein's, or the transpose, in place. A coefficient depends only on those
+ * of its entity and of that one's boundary, in the same way for all entities of a dimension. */
+INLINE void convert(const double *shapes, int transposed, lanes *u) {
+    UP_TO(3) for (int step = 0; step < DIM; step++) {
+        const int *kind = KINDS[transposed ? step : DIM - 1 - step];
+        convert_entities(kind[0], kind[1], kind[2], CLOSURES + kind[3], shapes + kind[4], transposed, u);
+    }
 }
 
 INLINE void add_conduction(const conduction *c, const lanes *u, lanes *out) {
     const table mass = {*SLOPE_MASS, N_SLOPE, 1, *SLOPE_MEAN, MEANS(SLOPE_MEANS, c->mean)};
-    UP_TO(3) for (int k = 1; k <= DIM; k++) {
-        lanes flux[N_SLOPE], moments[N_SLOPE];
-        EACH(m, N_SLOPE) {
-            flux[m] = moments[m] = ZERO;
-            UP_TO(3) for (int l = 0; l < DIM; l++)
-                flux[m] += c->edge[EDGE[k][l]] * (u[RAISED[m][l + (l >= k)]] - u[RAISED[m][k]]);
-        }
-        add_product(N_SLOPE, N_SLOPE, mass, flux, moments);
-        EACH(m, N_SLOPE) out[RAISED[m][k]] += moments[m], out[RAISED[m][0]] -= moments[m];
+    lanes flux[N_SLOPE][DIM], moments[N_SLOPE][DIM];
+    EACH(m, N_SLOPE) UP_TO(3) for (int k = 1; k <= DIM; k++) {
+        lanes sum = moments[m][k - 1] = ZERO;
+        UP_TO(3) for (int l = 0; l < DIM; l++)
+            sum += c->edge[EDGE[k][l]] * (u[RAISED[m][l + (l >= k)]] - u[RAISED[m][k]]);
+        flux[m][k - 1] = sum;
+    }
+    add_products(N_SLOPE, N_SLOPE, DIM, mass, *flux, *moments);
+    EACH(m, N_SLOPE) {
+        lanes sum = ZERO;
+        UP_TO(3) for (int k = 0; k < DIM; k++) out[RAISED[m][k + 1]] += moments[m][k], sum += moments[m][k];
+        out[RAISED[m][0]] -= sum;
     }
 }
 
@@ -107,17 +140,17 @@ INLINE void scatter(const int32_t *cells, const int32_t (*index)[N], double fact
     }
 }
 
-/* y += factor A x on a continuous space, whose functions are the columns of `shapes`. */
+/* y += factor A x on a continuous space, in the basis `shapes`. */
 void add_continuous(int64_t batches, const int32_t (*order)[W], const cell *records,
                     const int32_t *which, const double (*blocks)[N][N], const int32_t (*index)[N],
                     const double *shapes, const double *x, double factor, double *y) {
     for (int64_t k = 0; k < batches; k++) {
         lanes u[N], v[N];
-        gather(order[k], index, x, v);
-        convert(shapes, 0, v, u);
+        gather(order[k], index, x, u);
+        convert(shapes, 0, u);
         cell_terms(records + k, order[k], which, blocks, u, v);
-        convert(shapes, 1, v, u);
-        scatter(order[k], index, factor, u, y);
+        convert(shapes, 1, v);
+        scatter(order[k], index, factor, v, y);
     }
 }
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from functools import cache, partial
 from itertools import combinations
+from math import comb
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from qopt_mpi.fem.space import Space
 from qopt_mpi.jit import compiler
 from qopt_mpi.jit.compiler import Compiled
 from qopt_mpi.reference import Basis, face_vertices, lattice, simplex_rule
-from qopt_mpi.reference.bases import bernstein, from_bernstein, to_bernstein
+from qopt_mpi.reference.bases import bernstein, entities, from_bernstein, to_bernstein
 
 # Larger blocks compile for too long when their loops are unrolled.
 _MOST_UNROLLED = 21
@@ -40,10 +41,36 @@ def products(
 
 
 @cache
+def _closures(basis: Basis) -> list[tuple[int, IntArray]]:
+    """By dimension from 1: the number of an entity's own nodes, and a row of all on each entity."""
+    bits, found = entities(basis), []
+    for size in range(2, basis.dim + 2):
+        rows = []
+        for vertices in combinations(range(basis.dim + 1), size):
+            entity = sum(1 << vertex for vertex in vertices)
+            nodes = np.flatnonzero(bits | entity == entity)
+            rows.append(nodes[np.argsort(bits[nodes] != entity, kind="stable")])
+        found.append((comb(basis.degree - 1, size - 1), np.array(rows)))
+    return found
+
+
+def packed(basis: Basis, shapes: FloatArray) -> FloatArray:
+    """The kernel's form of a basis of `reference.bases` whose vertex functions are 1 there."""
+    table = to_bernstein(basis) @ shapes
+    return np.concatenate(
+        [table[rows[0, :own, None], rows[0]].ravel() for own, rows in _closures(basis)]
+    )
+
+
+@cache
 def _tables(basis: Basis, parts: int, means: int, reacts: int, mass_means: int) -> dict[str, Any]:
     dim, p = basis.dim, basis.degree
     pairs, lower = [*combinations(range(dim + 1), 2)], lattice(dim, p - 1)
     faces = enumerate(face_vertices(dim).tolist())
+    kinds, nodes, entries = [], 0, 0
+    for own, rows in _closures(basis):
+        kinds.append([len(rows), own, rows.shape[1], nodes, entries])
+        nodes, entries = nodes + rows.size, entries + own * rows.shape[1]
     return {
         "DIM": dim,
         "N": basis.size,
@@ -54,6 +81,8 @@ def _tables(basis: Basis, parts: int, means: int, reacts: int, mass_means: int) 
         "CELL_MEANS": mass_means,
         "UNROLL": '_Pragma("GCC unroll 32")' * (basis.size <= _MOST_UNROLLED),
         "EDGE": np.array([[pairs.index((min(f, k), max(f, k))) for k in ks] for f, ks in faces]),
+        "KINDS": np.array(kinds),
+        "CLOSURES": np.concatenate([rows.ravel() for _, rows in _closures(basis)]),
         "RAISED": places(lower[:, None] + np.eye(dim + 1, dtype=int), p),
         **products("SLOPE", dim, p - 1, p - 1, p * p, means > 0),
         **(products("CELL", dim, p, p, 1, mass_means > 0) if reacts else {}),
@@ -109,7 +138,7 @@ class CompiledCells:
         self, index: IntArray, shapes: FloatArray
     ) -> Callable[[FloatArray, float, FloatArray], None]:
         """(x, factor, y) ↦ y += factor A x, where the cells' shapes have these places."""
-        given = (*self.arguments, index, to_bernstein(self.basis) @ shapes)
+        given = (*self.arguments, index, packed(self.basis, shapes))
         return partial(self.library.add_continuous, len(self.order), *given)
 
     def diagonals(self, shapes: FloatArray) -> FloatArray:
@@ -126,6 +155,8 @@ class CompiledCells:
 def _batches(cells: IntArray) -> IntArray:
     """Each lane takes a run of the cells. Places that are left over repeat their batch's first."""
     count = -(-len(cells) // compiler.LANES)
+    # Runs that lie a power of two apart would compete for the same lines of the cache.
+    count += (37 - count) % 64 * (count > 1000)
     table = np.tile(cells[:count].astype(np.int32), (compiler.LANES, 1))
     table.ravel()[: len(cells)] = cells
     return np.ascontiguousarray(table.T)

@@ -116,7 +116,7 @@ INLINE void prefetch(const void *start, int bytes) {
 }
 
 /* y = A x, or b - A x if there is a b, in the batches from `first` to `last`. With an `index`, that
- * is tested with the continuous functions that `shapes` has as columns, and added to y. */
+ * is tested with the continuous functions of the basis `shapes`, and added to y. */
 void multiply(int64_t first, int64_t last, OPERATOR, NEIGHBOURS, const double (*x)[N],
               const double (*b)[N], const int32_t (*index)[N], const double *shapes, double *y) {
     for (int64_t k = first; k < last; k++) {
@@ -129,7 +129,7 @@ void multiply(int64_t first, int64_t last, OPERATOR, NEIGHBOURS, const double (*
             load(order[k], b, u);
             EACH(i, N) out[i] = u[i] - out[i];
         }
-        if (index) convert(shapes, 1, out, u), scatter(order[k], index, 1, u, y);
+        if (index) convert(shapes, 1, out), scatter(order[k], index, 1, out, y);
         else store(order[k], out, (double (*)[N])y);
     }
 }
@@ -141,7 +141,8 @@ void prolong(int64_t batches, const int32_t (*order)[W], const int32_t (*index)[
         lanes u[N], v[N];
         gather(order[k], index, coarse, v);
         load(order[k], x, u);
-        add_product(N, N, (table){shapes, N, 1}, v, u);
+        convert(shapes, 0, v);
+        EACH(i, N) u[i] += v[i];
         store(order[k], u, x);
     }
 }

@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from qopt_mpi.arrays import FloatArray, IntArray
-from qopt_mpi.fast.poisson_cells import CompiledCells, cell_kernel, places, products
+from qopt_mpi.fast.poisson_cells import CompiledCells, cell_kernel, packed, places, products
 from qopt_mpi.fast.poisson_numbers import CellNumbers
 from qopt_mpi.fem.space import Space
 from qopt_mpi.linalg.ghosted import Ghosted
 from qopt_mpi.parallel import global_min
 from qopt_mpi.reference import Basis, lattice
-from qopt_mpi.reference.bases import from_bernstein, to_bernstein
+from qopt_mpi.reference.bases import from_bernstein
 
 # Up to this size of a block, each face gets code of its own.
 _MOST_UNROLLED = 10
@@ -133,7 +133,7 @@ class Inclusion:
 
     def __init__(self, operator: Operator, coarse: Ghosted, shapes: FloatArray) -> None:
         self.operator, self.coarse = operator, coarse
-        self.tests = coarse.index, to_bernstein(operator.cells.basis) @ shapes
+        self.tests = coarse.index, packed(operator.cells.basis, shapes)
 
     def restrict(self, b: FloatArray, x: FloatArray, coarse: FloatArray) -> None:
         coarse.fill(0)
