@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 from petsc4py import PETSc
 
@@ -30,6 +31,16 @@ class Level:
     relaxation: object | None = None
 
 
+class Change(Protocol):
+    """The matrix T whose columns are another basis of the owned unknowns. Collective."""
+
+    def times(self, x: FloatArray) -> FloatArray:
+        """T x: the unknowns of the function with these coefficients."""
+
+    def transposed(self, b: FloatArray) -> FloatArray:
+        """Tᵀ b: a functional's values on that basis."""
+
+
 @dataclass(frozen=True)
 class Hierarchy:
     """The operator to iterate on, and the levels of its preconditioner from fine to coarse.
@@ -37,6 +48,7 @@ class Hierarchy:
     Attributes:
         constraint: A term that adds to the operator. It needs the `diagonal`.
         diagonal: About that of the operator, in the owned rows.
+        change: To the basis of the operator and its levels, if that is not the system's.
     """
 
     operator: PETSc.Mat
@@ -44,6 +56,7 @@ class Hierarchy:
     options: Options = field(default_factory=dict)
     constraint: "Constraint | None" = None
     diagonal: FloatArray | None = None
+    change: Change | None = None
 
 
 @dataclass(frozen=True)

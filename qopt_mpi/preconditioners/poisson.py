@@ -23,14 +23,16 @@ from qopt_mpi.fem.prolongation import prolongation
 from qopt_mpi.fem.space import MappedSpace
 from qopt_mpi.linalg.ghosted import Ghosted
 from qopt_mpi.linalg.scope import PetscScope
-from qopt_mpi.linalg.system import Hierarchy, Level, System
+from qopt_mpi.linalg.system import Change, Hierarchy, Level, System
 from qopt_mpi.mesh.nodes import shared_nodes
 from qopt_mpi.preconditioners.base import Cost, Preconditioner
+from qopt_mpi.preconditioners.bases import BrokenChange, ContinuousChange
 from qopt_mpi.preconditioners.continuous import Cells, ContinuousOperator, StoredCells
 from qopt_mpi.preconditioners.stretched import Stretching
 from qopt_mpi.problems.poisson import Poisson
 from qopt_mpi.reference.bases import inverted, low_energy, to_bernstein
 from qopt_mpi.solvers import krylov
+from qopt_mpi.solvers.blocks import BlockInverse
 from qopt_mpi.solvers.cycle import (
     Chebyshev,
     Correction,
@@ -51,6 +53,9 @@ from qopt_mpi.solvers.presets import algebraic_multigrid, chebyshev
 # Good conductors that touch in a point or an edge are all but independent, which no continuous
 # function can show. So the coarse spaces stay broken where the conductivity jumps this much.
 _CONTRAST = 20.0
+
+# The product with the matrix, the cycle, and the change to the basis that both work in.
+_Iteration = tuple[Solve, Solve, Change | None]
 
 
 class PoissonPreconditioner(Preconditioner[Poisson]):
@@ -73,11 +78,12 @@ class PoissonPreconditioner(Preconditioner[Poisson]):
         levels, space = _Levels(self.problem, form, scope), self.problem.space
         if levels_need_entries() or (isinstance(space, MappedSpace) and space.basis.degree == 1):
             return levels.assembled()
-        multiply, cycle = (
+        multiply, cycle, change = (
             levels.continuous(space) if isinstance(space, MappedSpace) else levels.broken()
         )
         operator = scope.keep(Shell(multiply).matrix(space.size, space.comm))
-        return Hierarchy(operator, [Level(operator, {"ksp_type": "preonly"}, None, Shell(cycle))])
+        level = Level(operator, {"ksp_type": "preonly"}, None, Shell(cycle))
+        return Hierarchy(operator, [level], change=change)
 
 
 class _Levels:
@@ -118,7 +124,7 @@ class _Levels:
             levels.append(Level(matrix, relaxation if degree > 1 else algebraic_multigrid(matrix)))
         return Hierarchy(operator or levels[0].matrix, levels)
 
-    def broken(self) -> tuple[Solve, Solve]:
+    def broken(self) -> _Iteration:
         """The product and the cycle on the broken polynomials."""
         space, numbers = self.problem.space, self._numbers()
         operator = None if numbers is None else poisson_dg.Operator.compile(numbers, space)
@@ -138,12 +144,13 @@ class _Levels:
             [sweeps, *self._chains(symmetric, change)],
             self._correction(transfer, lambda: operator.cells),
         )
-        if space.basis.degree == 1:
-            return operator.multiply, cycle
-        work = zeros((2, space.size))
-        return _changed(operator.multiply, change, work), _changed(cycle, operator.shapes.T, work)
+        return (
+            operator.multiply,
+            cycle,
+            BrokenChange(operator.shapes) if space.basis.degree > 1 else None,
+        )
 
-    def _stored(self) -> tuple[Solve, Solve]:
+    def _stored(self) -> _Iteration:
         """`broken`, without a compiled kernel."""
         space, scope, size = self.problem.space, self.scope, self.form.basis.size
         operator, symmetric = (Stored(each, space.comm, scope) for each in self._matrices())
@@ -159,7 +166,7 @@ class _Levels:
             [Chebyshev(symmetric, on_cells, 2, self.bound), *self._chains(symmetric, np.eye(size))],
             self._correction(transfer, lambda: StoredCells(self.form)),
         )
-        return operator.multiply, cycle
+        return operator.multiply, cycle, None
 
     def _chains(self, operator: Operator, change: FloatArray) -> list[Relaxation]:
         """The relaxation on blocks of stretched cells; `change` leads to the operator's basis."""
@@ -167,11 +174,7 @@ class _Levels:
         if blocks is None:
             return []
 
-        def on_blocks(r: FloatArray) -> FloatArray:
-            nodal = blocks((r.reshape(-1, len(change)) @ change).ravel())
-            return (nodal.reshape(-1, len(change)) @ change.T).ravel()
-
-        return [Chebyshev(operator, on_blocks, 1, self.bound)]
+        return [Chebyshev(operator, _changed(blocks, BrokenChange(change)), 1, self.bound)]
 
     def _correction(
         self,
@@ -183,23 +186,23 @@ class _Levels:
         coarse = self._space(basis.degree)
         if not coarse.global_size:
             return None
-        ghosted = Ghosted(coarse, coarse.numbers[self.mesh.owned, 0])
         if basis.degree == 1:
+            ghosted = Ghosted(coarse, coarse.numbers[self.mesh.owned, 0])
             solve = self._algebraic(coarse)
         else:
-            solve = self._relaxed(coarse, ghosted, cells(), 1 if basis.degree <= 3 else 2)
+            operator = self._continuous(coarse, cells())
+            ghosted = operator.ghosted
+            solve = self._relaxed(coarse, operator, 1 if basis.degree <= 3 else 2)
         return Correction(transfer(coarse, ghosted, low_energy(basis)), solve, ghosted.room)
 
-    def continuous(self, space: MappedSpace) -> tuple[Solve, Solve]:
+    def continuous(self, space: MappedSpace) -> _Iteration:
         """The product and the cycle for the continuous variant."""
-        mesh, scope, numbers = self.mesh, self.scope, self._numbers()
+        mesh, numbers = self.mesh, self._numbers()
         library = numbers and cell_kernel(numbers, mesh.n_global * space.basis.size)
         cells = CompiledCells(library, numbers) if library and numbers else StoredCells(self.form)
         del numbers
-        ghosted = Ghosted(space, space.numbers[mesh.owned, 0])
-        cycle, shapes = self._relaxed(space, ghosted, cells, 2), low_energy(space.basis)
-        nodal = ContinuousOperator(self.form, space, ghosted, cells, np.eye(len(shapes)), scope)
-        given, found = zeros((2, ghosted.room))
+        operator = self._continuous(space, cells)
+        given, found = zeros((2, operator.room))
 
         def with_room(function: Solve) -> Solve:
             def run(x: FloatArray, y: FloatArray) -> None:
@@ -209,21 +212,19 @@ class _Levels:
 
             return run
 
-        if space.basis.degree == 2:
-            return with_room(nodal.multiply), with_room(cycle)
-        change = Views(scope.keep(prolongation(space, space, shapes)), scope)
+        change = None
+        if space.basis.degree > 2:
+            change = ContinuousChange(operator.shapes, operator.ghosted, space.places())
+        return with_room(operator.multiply), with_room(self._relaxed(space, operator, 2)), change
 
-        def precondition(b: FloatArray, x: FloatArray) -> None:
-            change.call(change.matrix.multTranspose, b, given)
-            cycle(given, found)
-            change.call(change.matrix.mult, found, x)
+    def _continuous(self, space: MappedSpace, cells: Cells) -> ContinuousOperator:
+        ghosted = Ghosted(space, space.numbers[self.mesh.owned, 0])
+        shapes = low_energy(space.basis)
+        return ContinuousOperator(self.coarse_form, space, ghosted, cells, shapes, self.scope)
 
-        return with_room(nodal.multiply), precondition
-
-    def _relaxed(self, space: MappedSpace, ghosted: Ghosted, cells: Cells, steps: int) -> Solve:
+    def _relaxed(self, space: MappedSpace, operator: ContinuousOperator, steps: int) -> Solve:
         """The cycle on a continuous space of degree 2 or more, in the low-energy basis."""
-        scope, shapes = self.scope, low_energy(space.basis)
-        operator = ContinuousOperator(self.coarse_form, space, ghosted, cells, shapes, scope)
+        scope, shapes = self.scope, operator.shapes
         diagonal, weights = operator.diagonal(), np.zeros(operator.room)
         weights[: space.size] = 1 / diagonal[: space.size]
 
@@ -233,17 +234,10 @@ class _Levels:
         top = largest_eigenvalue(operator, jacobi, diagonal)
         relaxations = [Chebyshev(operator, jacobi, steps, top)]
         if blocks := self._stretching.inverse(self.coarse_form, space, scope):
-            table = inverted(space.basis, shapes)
-            change, nodal = (
-                Views(scope.keep(prolongation(space, space, table)), scope),
-                zeros(space.size),
+            change = ContinuousChange(
+                inverted(space.basis, shapes), operator.ghosted, space.places()
             )
-
-            def on_blocks(r: FloatArray) -> FloatArray:
-                change.call(change.matrix.multTranspose, r, nodal)
-                change.call(change.matrix.mult, blocks(nodal), r)
-                return r
-
+            on_blocks = blocks if space.basis.degree == 2 else _changed(blocks, change)
             top = largest_eigenvalue(operator, on_blocks, diagonal)
             relaxations.append(Chebyshev(operator, on_blocks, 1, top))
         linear = self._space(1)
@@ -290,13 +284,11 @@ class _Levels:
         return Stretching(self.form)
 
 
-def _changed(function: Solve, table: FloatArray, work: FloatArray) -> Solve:
-    """Tᵀ function T, where T multiplies each cell's coefficients by the table."""
+def _changed(inverse: BlockInverse, change: Change) -> Callable[[FloatArray], FloatArray]:
+    """T inverse Tᵀ, in place."""
 
-    def run(x: FloatArray, y: FloatArray) -> None:
-        given, found = work.reshape(2, -1, len(table))
-        np.matmul(x.reshape(given.shape), table.T, out=given)
-        function(*work)
-        np.matmul(found, table, out=y.reshape(given.shape))
+    def run(r: FloatArray) -> FloatArray:
+        r[: inverse.size] = change.times(inverse(change.transposed(r[: inverse.size])))
+        return r
 
     return run

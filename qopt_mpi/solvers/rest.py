@@ -1,12 +1,12 @@
 """Operators with a `Rest` added, for Krylov methods whose preconditioner knows nothing of it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from petsc4py import PETSc
 
 from qopt_mpi.linalg.scope import PetscScope
-from qopt_mpi.linalg.system import Rest
+from qopt_mpi.linalg.system import Change, Rest
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,13 @@ def with_rest(matrix: PETSc.Mat, rest: Rest | None, scope: PetscScope) -> PETSc.
         return matrix
     shell = PETSc.Mat().createPython(matrix.getSizes(), _Sum(matrix, rest), matrix.comm)
     return scope.keep(shell).setUp()
+
+
+def in_basis(rest: Rest | None, change: Change | None) -> Rest | None:
+    """Tᵀ rest T."""
+    if rest is None or change is None:
+        return rest
+    return replace(rest, multiply=lambda x: change.transposed(rest.multiply(change.times(x))))
 
 
 @dataclass(frozen=True)

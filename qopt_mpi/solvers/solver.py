@@ -13,13 +13,13 @@ from petsc4py import PETSc
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.errors import InputError, SolverError
 from qopt_mpi.linalg.scope import PetscScope
-from qopt_mpi.linalg.system import Constraint, Hierarchy, Options, Rest, System, TwoLevel
+from qopt_mpi.linalg.system import Change, Constraint, Hierarchy, Options, Rest, System, TwoLevel
 from qopt_mpi.parallel import global_max, global_sum
 from qopt_mpi.solvers import krylov
 from qopt_mpi.solvers.eisenstat import EisenstatCycle
 from qopt_mpi.solvers.failures import check_factorisation, check_range
 from qopt_mpi.solvers.options import defaults, user_has
-from qopt_mpi.solvers.rest import BlockWithRest, with_rest
+from qopt_mpi.solvers.rest import BlockWithRest, in_basis, with_rest
 from qopt_mpi.solvers.saddle_point import GMRES, Block, Cycled, Factors, Saddle
 
 _LOG = logging.getLogger(__name__)
@@ -93,6 +93,7 @@ class Solver:
         self.constrained = None if reused else system.constrained
         self.ksp: PETSc.KSP | None = None
         self._deferred: Rest | None = None
+        self._change: Change | None = None
         self._first_norm = 0.0
         self._cycle: EisenstatCycle | Saddle | None = None
         self._lifetime = PetscScope()
@@ -114,7 +115,7 @@ class Solver:
         """Build the matrices and the preconditioner, unless that is done."""
         if self.ksp is not None or not self.global_size:
             return
-        system, scope, self._deferred = self.system, self._objects, None
+        system, scope, self._deferred, self._change = self.system, self._objects, None, None
         if system.safe_penalty is not None:
             self._check_definite(system.safe_penalty)
         # GMRES leaves an error in the work of the order of its tolerance; CG of its square.
@@ -238,7 +239,8 @@ class Solver:
             options = self._krylov(self.rtol, GMRES)
             return self._saddle(Cycled(levels, scope), levels.constraint, options)
         if isinstance(levels, Hierarchy):
-            operator = with_rest(levels.operator, rest, scope)
+            self._change = levels.change
+            operator = with_rest(levels.operator, in_basis(rest, levels.change), scope)
             return krylov.multigrid(replace(levels, operator=operator), options, scope)
         self._cycle = EisenstatCycle(levels, scope, rest)
         if levels.constraint is not None:
@@ -271,7 +273,8 @@ class Solver:
                 return np.zeros(self.size), PETSc.KSP.ConvergedReason.CONVERGED_ATOL
             # A system with more unknowns than the method's has those last, with no load.
             load.set(0)
-            load.array[: self.size] = right_side
+            change = self._change
+            load.array[: self.size] = change.transposed(right_side) if change else right_side
             try:
                 if self._cycle is None:
                     ksp.solve(load, solution)
@@ -279,7 +282,7 @@ class Solver:
                     self._cycle.solve(ksp, load, solution)
             except PETSc.Error as error:
                 raise _explained(error) from error
-            unknowns = solution.array.copy()
+            unknowns = change.times(solution.array) if change else solution.array.copy()
         if global_max(self.comm, int(not np.isfinite(unknowns).all())):
             return unknowns, min(_REASONS, key=lambda code: "NAN" not in _REASONS[code])
         return unknowns, ksp.getConvergedReason()

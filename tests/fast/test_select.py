@@ -55,8 +55,9 @@ CHANGES = {
 }
 
 
-def assert_is_the_form(multiply, form, space, x, scope):
-    expected = space.restrict(form.apply(space.field(x)))
+def assert_is_the_form(multiply, form, space, x, scope, change=None):
+    expected = space.restrict(form.apply(space.field(change.times(x) if change else x)))
+    expected = change.transposed(expected) if change else expected
     assert largest(multiply(x, scope) - expected) < 1e-10 * largest(expected)
 
 
@@ -86,8 +87,8 @@ def test_the_operator_of_a_multigrid_is_the_form(case, make, change, compile_ker
     problem = method_on(make(), boundary=[{"on": "xmin", "type": kind}], **case)
     form = change(problem.form)
     with PetscScope() as scope:
-        operator = system_of(problem, form).hierarchy(scope).operator
-        assert_is_the_form(times(operator), form, problem.space, random_unknowns(problem), scope)
+        levels, x = system_of(problem, form).hierarchy(scope), random_unknowns(problem)
+        assert_is_the_form(times(levels.operator), form, problem.space, x, scope, levels.change)
 
 
 @pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)

@@ -76,7 +76,15 @@ TERMS = {
 @pytest.mark.parametrize("variant", ["sip", "nip", "continuous"])
 @pytest.mark.parametrize(
     ("dim", "degree", "terms"),
-    [(1, 3, ""), (2, 1, ""), (2, 6, ""), (3, 2, ""), (2, 1, "varying"), (2, 2, "axisymmetric")]
+    [
+        (1, 3, ""),
+        (2, 1, ""),
+        (2, 6, ""),
+        (3, 2, ""),
+        (3, 4, ""),
+        (2, 1, "varying"),
+        (2, 2, "axisymmetric"),
+    ]
     + [(2, 2, name) for name in TERMS],
 )
 def test_the_compiled_operator_is_the_form(
@@ -91,11 +99,13 @@ def test_the_compiled_operator_is_the_form(
     keys |= TERMS.get("constant" if mesh.axisymmetric else terms, {})
     method = method_on(mesh, method={"degree": degree, "variant": variant}, **keys)
     with PetscScope() as scope:
-        operator = system_of(method).hierarchy(scope).operator
-        x, y = map(scope.keep, operator.createVecs())
-        x.array[:] = random_unknowns(method)
-        operator.mult(x, y)
-        expected = method.space.restrict(method.form.apply(method.space.field(x.array.copy())))
+        levels = system_of(method).hierarchy(scope)
+        x, y = map(scope.keep, levels.operator.createVecs())
+        x.array[:] = given = random_unknowns(method)
+        levels.operator.mult(x, y)
+        given = levels.change.times(given) if levels.change else given
+        expected = method.space.restrict(method.form.apply(method.space.field(given)))
+        expected = levels.change.transposed(expected) if levels.change else expected
         assert largest(y.array - expected) < 1e-11 * largest(expected)
 
 
