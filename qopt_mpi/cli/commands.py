@@ -62,10 +62,11 @@ def run(arguments: Namespace, comm: MPI.Comm) -> int:
 
 def _write_json(comm: MPI.Comm, path: Path | None, report: Report) -> None:
     def write(target: Path) -> None:
+        # Indenting is five times slower, and nobody reads a report of megabytes.
+        text = json.dumps(report, allow_nan=False)
+        text = text if len(text) > 1 << 21 else json.dumps(report, indent=1)
         with replacing(target) as temporary:
-            temporary.write_text(
-                json.dumps(report, indent=1, allow_nan=False) + "\n", encoding="utf-8"
-            )
+            temporary.write_text(text + "\n", encoding="utf-8")
 
     if path is not None:
         on_root(comm, lambda: write(path))

@@ -6,7 +6,7 @@ import numpy as np
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
 from qopt_mpi.case import BoundarySpec
-from qopt_mpi.driver.selection import Notes, add_note, anywhere, select_faces
+from qopt_mpi.driver.selection import Notes, add_note, anywhere, select_sides
 from qopt_mpi.errors import InputError
 from qopt_mpi.fem.essential import Condition
 from qopt_mpi.formula import Value
@@ -36,7 +36,7 @@ def select_conditions(
     for index in sorted(range(len(specs)), key=lambda i: specs[i].type in _TERMS):
         spec = specs[index]
         outer = spec.type != "dirichlet"
-        sides = np.flatnonzero(select_faces(mesh, spec, outer, notes))
+        sides = select_sides(mesh, spec, outer, notes)
         acts = np.zeros((len(sides), components), bool)
         acts[:, list(spec.components) if spec.components else slice(None)] = True
         others = np.where(acts, holder[sides], -1)
@@ -50,12 +50,9 @@ def select_conditions(
                     _check_agreement(mesh, specs[other], spec, sides, others == other)
             acts &= others < 0
             holder[sides] = np.where(acts, index, holder[sides])
-        # Pages that stay zero take no memory, which matters with thousands of entries.
-        faces = np.zeros((*mesh.boundary.shape, components), bool)
-        faces.reshape(holder.shape)[sides] = acts
         conditions[index] = Condition(
-            spec.type, faces, spec.value, spec.slope, spec.coefficient, spec.normal
-        )
+            spec.type, sides, acts, spec.value, spec.slope, spec.coefficient, spec.normal
+        ).only(acts.any(axis=1))
     return [conditions[index] for index in range(len(specs))]
 
 

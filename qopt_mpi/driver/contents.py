@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from qopt_mpi.arrays import BoolArray
+from qopt_mpi.arrays import IntArray
 from qopt_mpi.case import Case
 from qopt_mpi.driver.estimate import reported
 from qopt_mpi.driver.selection import support_pieces
 from qopt_mpi.driver.solution import Solution
 from qopt_mpi.fem.fields import Sampled
-from qopt_mpi.fem.quadrature import face_pieces
+from qopt_mpi.fem.quadrature import side_pieces
 from qopt_mpi.loads.functionals import PieceLoad
 from qopt_mpi.mesh.search.pieces import Pieces
 from qopt_mpi.output.components import principal_fields
@@ -58,14 +58,12 @@ def _derived(solution: Solution) -> dict[str, Sampled]:
 def held_marks(case: Case, problem: Problem) -> list[tuple[str, Pieces]]:
     """The faces with each type of boundary condition, and the supports."""
     mesh = problem.mesh
-    sides: dict[str, BoolArray] = {}
+    sides: dict[str, list[IntArray]] = {}
     for condition in problem.data.conditions:
         if condition.type != "natural":
             label = "held" if condition.type == "dirichlet" else condition.type
-            if label not in sides:
-                sides[label] = np.zeros(condition.faces.shape, bool)
-            sides[label] |= condition.faces
+            sides.setdefault(label, []).append(condition.sides)
     return [
-        *((label, face_pieces(mesh, faces.any(axis=2))) for label, faces in sides.items()),
+        *((label, side_pieces(mesh, np.unique(np.hstack(some)))) for label, some in sides.items()),
         *(("support", support_pieces(mesh, spec)[0]) for spec in case.supports),
     ]

@@ -77,9 +77,9 @@ def _data(problem: Problem, dual: Dual) -> ProblemData | None:
         )
         moves = np.zeros((1, 1), np.int8) if dual.faces is None else dual.faces[index]
         for size in (0, 1, -1):
-            faces = held.faces & (moves == size)[..., None]
-            if not size or anywhere(data.mesh, faces):
-                conditions.append(replace(held, faces=faces, value=_uniform(held.value, size)))
+            kept = np.broadcast_to(moves, data.mesh.boundary.shape).flat[held.sides] == size
+            if not size or anywhere(data.mesh, kept):
+                conditions.append(replace(held.only(kept), value=_uniform(held.value, size)))
     for index, support in enumerate(data.supports):
         moves = np.zeros(support.count, np.int8) if dual.points is None else dual.points[index]
         supports += [_part(support, moves == size, size) for size in np.unique(moves)]

@@ -98,16 +98,22 @@ def check_size(comm: MPI.Comm, case: Case | None, dim: int, cells: int) -> Estim
     return size
 
 
-def check_finite(report: Any, name: str = "") -> None:
+def check_finite(report: Mapping[str, Any]) -> None:
     """Refuse a report that holds an infinity or a NaN, by its key. Rank-local."""
-    if isinstance(report, Mapping):
-        for key, value in report.items():
-            check_finite(value, f"{name}.{key}" if name else key)
-    elif isinstance(report, list | tuple):
-        for value in report:
-            check_finite(value, name)
-    elif isinstance(report, float) and not math.isfinite(report):
+    if (keys := _keys_to_infinity(report)) is not None:
         raise InputError(
-            f"the result `{name}` is beyond double precision: check the case's values, or use "
-            "other units"
+            f"the result `{'.'.join(keys)}` is beyond double precision: check the case's values, "
+            "or use other units"
         )
+
+
+def _keys_to_infinity(table: Any) -> list[str] | None:
+    named = isinstance(table, dict)
+    for key, item in table.items() if named else enumerate(table):
+        if isinstance(item, float):
+            keys = None if math.isfinite(item) else []
+        else:
+            keys = _keys_to_infinity(item) if isinstance(item, (dict, list, tuple)) else None
+        if keys is not None:
+            return [str(key), *keys] if named else keys
+    return None

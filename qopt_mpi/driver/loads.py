@@ -8,12 +8,12 @@ import numpy as np
 from qopt_mpi.arrays import FloatArray, IntArray
 from qopt_mpi.case import Case, LoadSpec
 from qopt_mpi.driver import sources
-from qopt_mpi.driver.selection import Notes, add_note, select_cells, select_faces
+from qopt_mpi.driver.selection import Notes, add_note, select_cells, select_sides
 from qopt_mpi.driver.temperature import temperature
 from qopt_mpi.errors import InputError
 from qopt_mpi.fem.coefficient import centre
 from qopt_mpi.fem.measure import weighted
-from qopt_mpi.fem.quadrature import Batch, face_pieces
+from qopt_mpi.fem.quadrature import Batch, side_pieces
 from qopt_mpi.formula import Value
 from qopt_mpi.loads.exact import ExactLoad
 from qopt_mpi.loads.functionals import (
@@ -140,7 +140,7 @@ def _faces(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load:
         if case.problem != "plate":
             add_note(notes, f"{spec.key}.on names cells, so the load is on their area")
         return _cells(replace(spec, type="volume", region=spec.on), case, problem, notes)
-    pieces = face_pieces(mesh, select_faces(mesh, spec, is_pressure, notes))
+    pieces = side_pieces(mesh, select_sides(mesh, spec, is_pressure, notes))
     if spec.total is not None or mesh.axisymmetric:
         areas = measures(mesh, pieces)
         if (slivers := problem.slivers) is not None:

@@ -1,6 +1,5 @@
 """The table of problems: a class and its preconditioner for each value of the key `problem`."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 from qopt_mpi.case import Case
@@ -63,11 +62,11 @@ def problem_data(case: Case, mesh: Mesh, notes: Notes = None) -> ProblemData:
 
 def _off_axis(case: Case, conditions: list[Condition], mesh: Mesh) -> list[Condition]:
     """The axis is a line inside the body: nothing passes through it, whatever is held there."""
-    on_axis = (mesh.corners[:, face_vertices(2), 0] <= 0).all(axis=2)[..., None]
+    on_axis = (mesh.corners[:, face_vertices(2), 0] <= 0).all(axis=2).ravel()
     for spec, condition in zip(case.boundaries, conditions, strict=True):
-        if condition.type != "natural" and not anywhere(mesh, condition.faces & ~on_axis):
+        if condition.type != "natural" and not anywhere(mesh, ~on_axis[condition.sides]):
             raise InputError(
                 f"{spec.key} is on the axis, which has no area and so cannot hold a value or "
                 "pass a flow; give the well or wire a radius in the mesh, or remove the entry"
             )
-    return [replace(condition, faces=condition.faces & ~on_axis) for condition in conditions]
+    return [condition.only(~on_axis[condition.sides]) for condition in conditions]

@@ -1,5 +1,6 @@
 """What the surroundings put into the body: heat flows, reactions, support forces. Collective."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,9 +43,11 @@ def reactions_report(solution: Solution) -> dict[str, Any]:
         total -= loaded.sum(axis=0)
     for spec, load in solution.load.loads:
         if is_flux and spec.type == "face" and isinstance(load, PieceLoad):
-            applied = load.by_source(mesh, solution.load.functional.basis, outer.size, c)
-            applied *= outer.reshape(-1, 1)
-            inflow += applied.reshape(inflow.shape)
+            sides, rows = np.unique(load.pieces.source, return_inverse=True)
+            renumbered = replace(load, pieces=replace(load.pieces, source=rows))
+            applied = renumbered.by_source(mesh, solution.load.functional.basis, len(sides), c)
+            applied *= outer.flat[sides][:, None]
+            inflow[np.divmod(sides, mesh.dim + 1)] += applied
             total -= applied.sum(axis=0)
 
     # A spring may share its faces with other entries, and then has only its own force.
@@ -52,7 +55,8 @@ def reactions_report(solution: Solution) -> dict[str, Any]:
     listed = [k for k, entry in enumerate(solution.case.boundaries) if entry.where is not None]
     for k in listed:
         if conditions[k].coefficient is None or is_flux:
-            by_entry[k] = np.einsum("nfc,nfc->c", inflow, conditions[k].faces[mesh.owned])
+            own = conditions[k].owned(mesh)
+            by_entry[k] = (inflow[np.divmod(own.sides, mesh.dim + 1)] * own.acts).sum(axis=0)
     if (term := around.boundary) is not None:
         forces = problem.lower_order.forces(term, solution.smoothed, len(term.domain))
         forces += 0 if account is None else account.sprung

@@ -24,6 +24,8 @@ from qopt_mpi.reference import face_vertices
 Notes = list[str] | None
 
 _outer: WeakKeyDictionary[Mesh, tuple[IntArray, FloatArray]] = WeakKeyDictionary()
+# The outer and the tagged sides, their labels, and which are inner: no entry looks at the others.
+_nameable: WeakKeyDictionary[Mesh, tuple[IntArray, IntArray, BoolArray]] = WeakKeyDictionary()
 
 
 def add_note(notes: Notes, note: str) -> None:
@@ -61,39 +63,38 @@ def select_cells(
     return np.asarray(chosen)
 
 
-def select_faces(
+def select_sides(
     mesh: Mesh, spec: BoundarySpec | LoadSpec, outer: bool, notes: Notes = None
-) -> BoolArray:
-    """The sides that `on` or `where` selects, shape (n_local, dim + 1).
+) -> IntArray:
+    """The sides that `on` or `where` selects, as cell * (dim + 1) + face, in ascending order.
 
     Args:
         outer: Refuse a tag with inner faces.
     """
     if spec.where is not None:
-        return _where(mesh, spec)
-    return tagged_faces(mesh, spec.on or (), f"{spec.key}.on", outer, notes)
-
-
-def tagged_faces(
-    mesh: Mesh, tags: tuple[str | int, ...], key: str, outer: bool = False, notes: Notes = None
-) -> BoolArray:
-    """The sides with one of these tags, or the outer ones for "all"; shape (n_local, dim + 1)."""
-    named, everything = _named(mesh.face_tags, tags, "the whole boundary", notes)
-    chosen = mesh.face_tags.select(named, "face", key)[mesh.cells.face_labels]
-    if outer and anywhere(mesh, chosen & ~mesh.boundary):
-        inner = mesh.cells.face_labels[~mesh.boundary]
+        return np.flatnonzero(_where(mesh, spec))
+    key = f"{spec.key}.on"
+    named, everything = _named(mesh.face_tags, spec.on or (), "the whole boundary", notes)
+    if mesh not in _nameable:
+        sides = np.flatnonzero(mesh.boundary | (mesh.cells.face_labels != 0))
+        _nameable[mesh] = sides, mesh.cells.face_labels.flat[sides], ~mesh.boundary.flat[sides]
+    sides, labels, inner = _nameable[mesh]
+    chosen = mesh.face_tags.select(named, "face", key)[labels]
+    if outer and anywhere(mesh, chosen & inner):
         tag = next(
-            t for t in named if anywhere(mesh, mesh.face_tags.select([t], "face", key)[inner])
+            t
+            for t in named
+            if anywhere(mesh, mesh.face_tags.select([t], "face", key)[labels[inner]])
         )
         raise InputError(
             f"{key}: the tag {tag} has faces inside the domain, but this entry acts on the "
             "boundary only; select its outer faces with `where`"
         )
     if everything:
-        chosen |= mesh.boundary
+        chosen |= ~inner
     if not anywhere(mesh, chosen):
         raise InputError(f"{key}: no face has the tag {', '.join(map(str, named))}")
-    return np.asarray(chosen)
+    return sides[chosen]
 
 
 def _corners(mesh: Mesh, sides: IntArray) -> FloatArray:

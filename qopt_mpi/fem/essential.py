@@ -1,7 +1,7 @@
 """Essential conditions: their values, and the nodes that they hold."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,13 +14,18 @@ from qopt_mpi.parallel import together
 
 # Directions at a node count as one if they span less than this, in squares.
 _PARALLEL = 1e-9
+_ONE = Value.constant([1.0], "1")
+
+OnFace = Callable[[IntArray, int, FloatArray], FloatArray]
 
 
 @dataclass(frozen=True)
 class Condition:
-    """A boundary condition on faces and components chosen in (n_local, dim + 1, c).
+    """A boundary condition on some sides. There may be thousands, so none has a mask of all.
 
     Attributes:
+        sides: Numbered cell * (dim + 1) + face, in ascending order.
+        acts: The components that it has on each, shape (m, c).
         value: What is held, or the ambient value; a roller's is the normal displacement (1,).
         slope: The normal derivative of a plate's edge.
         coefficient: That of convection, or a spring's stiffness.
@@ -28,11 +33,28 @@ class Condition:
     """
 
     type: str
-    faces: BoolArray
+    sides: IntArray
+    acts: BoolArray
     value: Value
     slope: Value | None = None
     coefficient: Value | None = None
     normal: bool = False
+
+    def only(self, kept: BoolArray) -> "Condition":
+        """On those of its sides that are marked."""
+        return replace(self, sides=self.sides[kept], acts=self.acts[kept])
+
+    def owned(self, mesh: Mesh) -> "Condition":
+        """On the owned cells."""
+        return self.only(self.sides < mesh.n_owned * (mesh.dim + 1))
+
+
+def covered(mesh: Mesh, conditions: Iterable[Condition], c: int) -> BoolArray:
+    """The faces and components of these conditions, shape (n_local, dim + 1, c)."""
+    chosen = np.zeros((mesh.boundary.size, c), bool)
+    for condition in conditions:
+        chosen[condition.sides] |= condition.acts
+    return chosen.reshape(*mesh.boundary.shape, c)
 
 
 @dataclass(frozen=True)
@@ -45,7 +67,41 @@ class Prescribed:
 
     faces: BoolArray
     value: Value
-    vectors: Callable[[IntArray, int, FloatArray], FloatArray] | None = None
+    vectors: OnFace | None = None
+
+    def times(self, vectors: OnFace) -> "Prescribed":
+        """With these vectors as a further factor."""
+        own = self.vectors
+        both = vectors if own is None else lambda *at: own(*at) * vectors(*at)
+        return replace(self, vectors=both)
+
+
+def prescribe(mesh: Mesh, given: Iterable[tuple[Condition, Value]]) -> list[Prescribed]:
+    """The values of many conditions in few entries: those that are numbers share a table."""
+    groups: dict[object, list[tuple[Condition, Value]]] = {}
+    for condition, value in given:
+        is_number = value.degree == 0 and not value.is_zero
+        name = None if is_number else (value.program, *map(id, value.functions))
+        groups.setdefault(name, []).append((condition, value))
+    found = []
+    for name, group in groups.items():
+        conditions, values = zip(*group, strict=True)
+        faces = covered(mesh, conditions, conditions[0].acts.shape[1])
+        if name is None and len(group) > 1:
+            found.append(Prescribed(faces, _ONE, _table(mesh, group)))
+        else:
+            found.append(Prescribed(faces, values[0]))
+    return found
+
+
+def _table(mesh: Mesh, group: Sequence[tuple[Condition, Value]]) -> OnFace:
+    sides = np.unique(np.concatenate([condition.sides for condition, _ in group]))
+    table, origin = np.zeros((len(sides), group[0][0].acts.shape[1])), np.zeros((mesh.dim, 1))
+    for condition, value in group:
+        table[sides.searchsorted(condition.sides)] += condition.acts * value(origin).ravel()
+    return lambda cells, face, _: table[sides.searchsorted(cells * (mesh.dim + 1) + face)].T[
+        :, None
+    ]
 
 
 def prescribed_values(

@@ -69,7 +69,12 @@ def piece_batches(pieces: Pieces, basis: Basis, rule: Rule, mesh: Mesh) -> Itera
 
 def face_pieces(mesh: Mesh, faces: BoolArray) -> Pieces:
     """The chosen sides of owned cells; the two of an inner face count half each."""
-    cells, face = np.nonzero(faces[mesh.owned])
+    return side_pieces(mesh, np.flatnonzero(faces[mesh.owned]))
+
+
+def side_pieces(mesh: Mesh, sides: IntArray) -> Pieces:
+    """`face_pieces` of sides that are numbered cell * (dim + 1) + face."""
+    cells, face = np.divmod(sides[sides < mesh.n_owned * (mesh.dim + 1)], mesh.dim + 1)
     measure = mesh.areas[cells, face] * np.where(mesh.boundary[cells, face], 1.0, 0.5)
     corners = np.eye(mesh.dim + 1)[face_vertices(mesh.dim)[face]]
     return Pieces(cells * (mesh.dim + 1) + face, cells, corners, measure)

@@ -154,11 +154,10 @@ def diagonal(values: FloatArray) -> FloatArray:
 
 def on_boundary(mesh: Mesh, conditions: Sequence[Condition]) -> tuple[Springs, IntArray]:
     """The term of convection or spring conditions, and the condition of each of its sides."""
-    c = conditions[0].faces.shape[2]
-    masks = [condition.faces[mesh.owned].reshape(-1, c) for condition in conditions]
-    listed = [np.flatnonzero(np.einsum("sc->s", mask)) for mask in masks]
+    c, owned = conditions[0].acts.shape[1], [condition.owned(mesh) for condition in conditions]
+    listed = [condition.sides for condition in owned]
     sides, entries = np.concatenate(listed), np.repeat(np.arange(len(listed)), [*map(len, listed)])
-    acts = np.concatenate([mask[rows] for mask, rows in zip(masks, listed, strict=True)]).T
+    acts = np.concatenate([condition.acts for condition in owned]).T
     normal = np.array([condition.normal for condition in conditions])[entries]
     coefficients = [condition.coefficient for condition in conditions if condition.coefficient]
     sizes = stiffness_by_entry(mesh, coefficients, entries, c)

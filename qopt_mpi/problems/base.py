@@ -11,7 +11,7 @@ import numpy as np
 
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, sum_by_label
 from qopt_mpi.fem.coefficient import Coefficient
-from qopt_mpi.fem.essential import Condition, DirichletNodes, Prescribed
+from qopt_mpi.fem.essential import Condition, DirichletNodes, Prescribed, covered, prescribe
 from qopt_mpi.fem.fields import Field, Functional, Sampled
 from qopt_mpi.fem.form import Form
 from qopt_mpi.fem.interior_penalty import InteriorPenalty
@@ -59,15 +59,11 @@ class ProblemData:
 
     def faces(self, components: int, *types: str) -> BoolArray:
         """The faces and components with a condition of one of these types."""
-        chosen = np.zeros((self.mesh.n_local, self.mesh.dim + 1, components), bool)
-        for condition in self.conditions:
-            if condition.type in types:
-                chosen |= condition.faces
-        return chosen
+        return covered(self.mesh, (c for c in self.conditions if c.type in types), components)
 
     def values(self, *types: str) -> list[Prescribed]:
         """The values of the conditions of these types."""
-        given = [Prescribed(c.faces, c.value) for c in self.conditions if c.type in types]
+        given = prescribe(self.mesh, ((c, c.value) for c in self.conditions if c.type in types))
         return [*given, *self.corrections] if "dirichlet" in types else given
 
 

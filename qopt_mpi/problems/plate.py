@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from qopt_mpi.arrays import FloatArray
-from qopt_mpi.fem.essential import Prescribed
+from qopt_mpi.fem.essential import prescribe
 from qopt_mpi.fem.fields import Field, Functional
 from qopt_mpi.fem.interior_penalty import InteriorPenalty
 from qopt_mpi.fem.laws import Kirchhoff, Voigt
@@ -67,7 +67,7 @@ class Plate(Problem):
         weights = face_weights(mesh, law, 1, 2, degree, active, data.penalty)
         self.safe_penalty = weights.safe
         self.nodes = shared_nodes(mesh, degree)
-        slopes = [Prescribed(c.faces, c.slope) for c in data.conditions if c.slope is not None]
+        slopes = prescribe(mesh, ((c, c.slope) for c in data.conditions if c.slope is not None))
         jumps = InteriorPenalty(
             mesh, law, 2, weights.penalty[..., None], weights.average, data=slopes
         )

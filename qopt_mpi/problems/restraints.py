@@ -1,5 +1,7 @@
 """What holds an elastic body: components, normals, and the axis of a body of revolution."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from qopt_mpi.arrays import BoolArray, FloatArray
@@ -48,11 +50,13 @@ class Restraints:
         self.axis = on_axis[:, face_vertices(2)].all(axis=2)
         self.essential[self.axis, 0] = True
         radial = self.axis[..., None] & [True, False]
-        self.values = [Prescribed(entry.faces & ~radial, entry.value) for entry in self.values]
+        self.values = [replace(entry, faces=entry.faces & ~radial) for entry in self.values]
 
     def _add_rollers(self, faces: BoolArray, rollers: list[Prescribed]) -> None:
         mesh, normals = self.mesh, Normals(self.mesh, faces)
-        self.values += [Prescribed(r.faces & faces[..., None], r.value, normals) for r in rollers]
+        self.values += [
+            replace(r, faces=r.faces & faces[..., None]).times(normals) for r in rollers
+        ]
         spanned = np.abs(normals.at_vertices).max(axis=1, initial=0.0) > _ALIGNED
         if not global_max(mesh.comm, int((spanned.sum(axis=1) > 1).any())):
             self.essential[faces] = spanned

@@ -28,9 +28,7 @@ def counts(*entries, **keys):
     mesh, notes = distorted(COMM, 2, 4, scatter=True), []
     case = shaped(mesh, boundary=list(entries), **keys)
     conditions = select_conditions(case.boundaries, mesh, notes)
-    return [
-        COMM.allreduce(c.faces[mesh.owned].sum(axis=(0, 1))).tolist() for c in conditions
-    ], notes
+    return [COMM.allreduce(c.owned(mesh).acts.sum(axis=0)).tolist() for c in conditions], notes
 
 
 @pytest.mark.parametrize("name", ["All", "all"])
@@ -102,3 +100,34 @@ def test_the_pieces_of_supports(place, sources, measure):
     pieces, count = support_pieces(mesh, shaped(mesh, support=place, **SOLID).supports[0])
     assert count == sources
     np.testing.assert_allclose(total(pieces.measure), measure)
+
+
+def strips(count, entry):
+    """An entry for each face of the unit square's side x = 1."""
+    return [
+        {"where": f"x > 0.999 and abs(y - {(k + 0.5) / count}) < 1e-9", **entry(k)}
+        for k in range(count)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("keys", "shape"),
+    [
+        ({}, lambda v: {"value": v}),
+        (SOLID, lambda v: {"value": [v, 1]}),
+        (SOLID, lambda v: {"type": "roller", "value": v}),
+        ({"problem": "plate"}, lambda v: {"type": "clamped", "slope": v}),
+    ],
+)
+def test_many_entries_with_numbers_act_like_formulas_for_them(keys, shape):
+    """Numbers are looked up in one table, and formulas are evaluated one by one."""
+    fixed, probes = [{"on": "xmin"}], {"probes": [[0.8, 0.3], [0.6, 0.9]]}
+    if keys.get("problem") == "plate":
+        fixed[0]["type"] = "clamped"
+    numbers, formulas = (
+        report(boundary=fixed + strips(4, entry), output=probes, **keys)["probes"]
+        for entry in (lambda k: shape(k**2), lambda k: shape(f"{k**2} * (x > 0.5)"))
+    )
+    for one, other in zip(numbers, formulas, strict=True):
+        np.testing.assert_allclose(one["value"], other["value"], rtol=1e-5)
+        assert np.abs(one["value"]).max() > 0.01

@@ -39,11 +39,11 @@ class HeldValues:
 
         self.shape = (*places.shape[:2], c)
         self._given, x = np.zeros(self.shape), places @ mesh.corners[self._cells]
+        sides = self._cells * (mesh.dim + 1) + self._faces
         for condition in data.conditions:
             if condition.type in ("dirichlet", "roller") and not condition.value.is_zero:
-                held = condition.faces[self._cells, self._faces]
-                own = held.any(axis=1)
-                values = condition.value(x[own].T).T * held[own, None]
+                _, own, places = np.intersect1d(sides, condition.sides, True, True)
+                values = condition.value(x[own].T).T * condition.acts[places, None]
                 self._given[own] += values * normals[own] if condition.normal else values
         for face, (rows, points) in enumerate(slivers.runs(slivers.patch.nodes, self._faces)):
             given = problem.held_values
