@@ -15,6 +15,7 @@ from qopt_mpi.arrays import FloatArray
 from qopt_mpi.case import Case
 from qopt_mpi.driver.contents import held_marks
 from qopt_mpi.driver.discretisation import Discretisation
+from qopt_mpi.driver.limits import check_finite
 from qopt_mpi.driver.paths import check_case_outputs
 from qopt_mpi.driver.report import describe
 from qopt_mpi.driver.run import CaseLike, as_case, open_mesh
@@ -88,6 +89,7 @@ def modes(case: CaseLike, count: int = 6, comm: MPI.Comm | None = None) -> dict[
             *fallback_notes(comm),
         ],
     }
+    check_finite(report)
     if case.output.file is not None:
         names, marks = [str(k + 1) for k in range(count)], held_marks(case, problem)
         degree = case.output.degree or max(case.method.degree, 3 * (case.problem == "plate"))

@@ -11,6 +11,7 @@ from mpi4py import MPI
 
 from qopt_mpi.case import Case, touched_keys, with_parameters
 from qopt_mpi.driver.contents import solution_contents
+from qopt_mpi.driver.limits import check_finite
 from qopt_mpi.driver.report import make_report, write_table
 from qopt_mpi.driver.series import Series
 from qopt_mpi.driver.solution import Solution
@@ -111,6 +112,7 @@ def finish_sweep(
         report = {key: reports[0][key] for key in _HEAD}
         report |= {"sweep": reports, "envelope": _envelope(reports)}
         report = more(report | {"notes": [*notes, *_merged_notes(reports)]})
+        check_finite(report)
         if result is not None:
             result.report = report | watch.report()
     write_table(mesh.comm, case, report)
