@@ -11,7 +11,7 @@ from math import sqrt
 
 import numpy as np
 
-from qopt_mpi.analysis.multipliers import hold_points
+from qopt_mpi.analysis.multipliers import LOOSE, Multipliers
 from qopt_mpi.analysis.rounding import pinning, rounding
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.errors import SolverError
@@ -54,12 +54,18 @@ def solve_accurately(
     Args:
         rtol: In place of the solver's own.
     """
-    problem, found = preconditioner.problem, _corrected(preconditioner, solver, right_side, rtol)
+    problem = preconditioner.problem
     if (supports := problem.surroundings.points) is None or not supports.lacking.any():
-        return found
+        return _corrected(preconditioner, solver, right_side, rtol)
+    solver.set_up()
+    is_loose = not (solver.is_direct or solver.is_custom or solver.has_constraint)
+    found = _corrected(preconditioner, solver, right_side, LOOSE if is_loose else rtol)
     settled = sqrt(np.sum(supports.springs * supports.values**2))
     wanted = max(max(rtol or solver.rtol, 1e-12) * found.norm, _FINEST * settled)
-    outcome, forces = hold_points(problem, solver, found.outcome, found.field, wanted)
+    multipliers = Multipliers(problem, found.outcome, found.field)
+    if is_loose:
+        multipliers.approach(solver, right_side, LOOSE * found.norm, wanted)
+    outcome, forces = multipliers.meet(solver, wanted)
     return replace(_measured(preconditioner, outcome), forces=forces)
 
 

@@ -212,3 +212,16 @@ def test_cheap_levels_go_on_until_few_splines_are_left(monkeypatch):
     short, long = sizes
     assert long[: len(short)] == short
     assert long[-1] < short[-1]
+
+
+@pytest.mark.parametrize("apart", [0.25, 0.03], ids=["far apart", "in neighbouring cells"])
+def test_columns_cost_about_two_solves_and_get_the_forces_of_a_factorisation(apart):
+    places = [[0.1 + i * apart, 0.12 + j * 0.25] for i in range(4) for j in range(4)]
+    keys = {"problem": "plate", "mesh": {"box": [48, 48]}, "boundary": []}
+    found, direct = (
+        report(support=[{"at": places}], solver={"type": kind}, **keys)
+        for kind in ("iterative", "direct")
+    )
+    assert found["supports"][0]["force"] == pytest.approx(direct["supports"][0]["force"], abs=1e-6)
+    assert found["energy_norm"] == pytest.approx(direct["energy_norm"], rel=1e-7)
+    assert found["solver"]["iterations"] <= (30 if apart > 0.1 else 80)

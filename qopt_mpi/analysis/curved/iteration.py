@@ -13,7 +13,7 @@ import numpy as np
 from qopt_mpi.analysis.correction import Solved
 from qopt_mpi.analysis.curved.forces import Account, Forces, TrueLoads
 from qopt_mpi.analysis.curved.values import HeldValues
-from qopt_mpi.analysis.multipliers import hold_points
+from qopt_mpi.analysis.multipliers import Multipliers
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.fem.fields import Field, Functional
 from qopt_mpi.parallel import global_sum, together
@@ -119,7 +119,7 @@ def _advanced(
     problem, outcome, forces = preconditioner.problem, solved.outcome, solved.forces
     if forces is not None:
         field = problem.solution(outcome.unknowns)
-        outcome, forces = hold_points(problem, solver, outcome, field, wanted / _SLACK, forces)
+        outcome, forces = Multipliers(problem, outcome, field, forces).meet(solver, wanted / _SLACK)
     field = problem.solution(outcome.unknowns)
     if outcome.multipliers is not None:
         field = preconditioner.with_multipliers(field, outcome.multipliers)
