@@ -5,8 +5,8 @@ rate s; elsewhere it is measured against the cell's parent. Each cell is bisecte
 expected below one threshold, which spreads the error evenly. The threshold comes from whole
 counts in a histogram, and so does not depend on the partition.
 
-Around a vertex that stands far above its neighbours the mesh is graded at once: only the children
-that touch it are bisected again.
+Around a singular vertex the mesh is graded at once: only the children that touch it are bisected
+again.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,8 @@ from math import ceil, floor, log
 
 import numpy as np
 
-from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, compact
+from qopt_mpi.analysis.singularities import SLOWEST, Singularities
+from qopt_mpi.arrays import FloatArray, IntArray
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.refine import Refinement, room_to_bisect
 from qopt_mpi.parallel import global_max, global_sum
@@ -24,11 +25,14 @@ from qopt_mpi.parallel import global_max, global_sum
 _PER_OCTAVE, _BINS, _PER_RATE = 16, 2048, 4
 # The most bisections of a whole cell in one step, by dimension, and of the cells at a peak.
 _MOST, _DEEPEST = {1: 4, 2: 4, 3: 3}, 24
-# In octaves: how far a peak stands above its neighbours, and the scatter of an indicator.
-_PROMINENT, _SCATTER = 2.0, 1.0
-_SLOWEST = 0.05
+# The scatter of an indicator, in octaves.
+_SCATTER = 1.0
+# A peak that does not stand out may be a layer not yet resolved: so many bisections for each seen.
+_TRUST = 2
 # A peak goes this many octaves below the threshold: that costs little, and its indicators are low.
 _DEEPER = 2.0
+# All peaks together keep at most this share of the error.
+_PEAKS = 0.1
 
 
 @dataclass(frozen=True)
@@ -41,11 +45,16 @@ class Marks:
 
 @dataclass(frozen=True)
 class Ancestry:
-    """The indicator, volume and rate of each owned cell's parent, all as powers of two."""
+    """The indicator, volume and rate of each owned cell's parent, all as powers of two.
+
+    Attributes:
+        vertices: The `memory` of the singularities.
+    """
 
     levels: FloatArray
     sizes: FloatArray
     rates: FloatArray
+    vertices: FloatArray
 
 
 class Marking:
@@ -54,34 +63,50 @@ class Marking:
     Args:
         indicators: Each owned cell's share of a squared norm, or of a product of two norms.
         order: That of the norms in h, for a smooth solution.
+        is_conforming: Whether no jumps tell of the error at singularities.
 
     Attributes:
+        unseen: The factor by which the indicators' sum falls short, for that reason.
         stuck: The share of the indicators in cells that are too small to be cut.
     """
 
     def __init__(
-        self, mesh: Mesh, indicators: FloatArray, order: int, parents: Ancestry | None = None
+        self,
+        mesh: Mesh,
+        indicators: FloatArray,
+        order: int,
+        parents: Ancestry | None = None,
+        is_conforming: bool = False,
     ) -> None:
         self.mesh, self._smooth = mesh, 1 + 2 * order / mesh.dim
         top = global_max(mesh.comm, indicators.max(initial=np.finfo(float).tiny))
-        self._top = ceil(np.log2(top)) + 1 / 3  # Exact powers of two are at no bin's edge.
+        self._top = ceil(np.log2(top)) + 4 + 1 / 3  # Exact powers of two are at no bin's edge.
         with np.errstate(divide="ignore"):
-            self._levels = np.maximum(np.log2(indicators), self._top - _BINS / _PER_OCTAVE + 1)
+            self._seen = np.maximum(np.log2(indicators), self._top - _BINS / _PER_OCTAVE + 1)
         self._sizes = np.log2(mesh.volumes[mesh.owned])
-        self._heights = _prominence(mesh, self._levels)
-        height = self._heights.max(axis=1)
-        self._rates = self._measure_rates(parents, height > 0)
+        self._found = found = Singularities(
+            mesh, self._seen, self._smooth, parents and parents.vertices
+        )
+        factors = found.unseen() if is_conforming else np.ones(mesh.n_owned)
+        self._levels = self._seen + np.log2(factors)
+        self._rates = self._measure_rates(parents)
         self._room = room_to_bisect(mesh, np.full(mesh.n_owned, _DEEPEST)) > 0
         # Grading leaves rings of smooth cells, each about as accurate as that around the peak.
-        rates = np.where(height > 0, self._smooth, self._rates)
-        classes = np.maximum(np.rint(_PER_RATE * rates), 1).astype(np.int64) * self._room
+        at_peak = found.is_peak.any(axis=1)
+        self._peak_cells = global_sum(mesh.comm, int(at_peak.sum()))
+        height = at_peak * ((found.margins * found.is_peak).max(axis=1) + np.log2(factors))
+        classes = np.maximum(np.rint(_PER_RATE * self._rates), 1).astype(np.int64) * self._room
         bins = (_PER_OCTAVE * (self._top - self._levels + height * self._room)).astype(np.int64)
         bins = np.minimum(bins, _BINS - 1)
         size = _BINS * (ceil(_PER_RATE * self._smooth) + 1)
         counts = global_sum(mesh.comm, np.bincount(classes * _BINS + bins, minlength=size))
         self._classes, self._bins = classes, bins
         self._histogram = _Histogram(counts)
-        sums = global_sum(mesh.comm, np.array([indicators.sum(), indicators[~self._room].sum()]))
+        whole = factors * indicators
+        sums = global_sum(
+            mesh.comm, np.array([whole.sum(), whole[~self._room].sum(), indicators.sum()])
+        )
+        self.unseen = float(sums[0] / sums[2]) if sums[0] else 1.0
         self.stuck = float(sums[1] / sums[0]) if sums[0] else 0.0
         # In whole bins, like all that the marks depend on.
         level = floor(_PER_OCTAVE * (self._top - np.log2(max(sums[0], top))))
@@ -106,27 +131,31 @@ class Marking:
         if needed > growth:
             growth = needed ** (1 / ceil(log(needed) / log(growth)))
             threshold = _first(lambda threshold: predict(threshold, most)[1] >= growth)
-        excess = self._levels - self._top + max(final, threshold) / _PER_OCTAVE
-        depths = np.clip(np.ceil((excess + _DEEPER) / self._rates), 0, _DEEPEST).astype(np.int64)
+        share = -np.log2(_PEAKS * reduction * self._total / max(self._peak_cells, 1))
+        below = max(max(final, threshold) / _PER_OCTAVE + _DEEPER, share)
+        excess, found = self._levels - self._top + below, self._found
+        depths = np.ceil(excess[:, None] / np.nan_to_num(found.rates, nan=1.0))
+        deepest = np.where(found.is_prominent, _DEEPEST, np.minimum(_TRUST * found.ages, _DEEPEST))
         return Marks(
             _times(self._classes, self._bins, threshold, most),
-            depths[:, None] * (self._heights > 0),
+            (np.clip(depths, 0, deepest) * found.is_peak).astype(np.int64),
         )
 
     def ancestry(self, refinement: Refinement) -> Ancestry:
         """What the marking of the refined mesh needs of this one."""
-        return Ancestry(
-            *refinement.inherit(np.column_stack([self._levels, self._sizes, self._rates])).T
-        )
+        rows = refinement.inherit(np.column_stack([self._seen, self._sizes, self._rates]))
+        levels, sizes, rates = rows.T
+        return Ancestry(levels, sizes, rates, refinement.inherit_at_vertices(self._found.memory))
 
-    def _measure_rates(self, parents: Ancestry | None, at_peak: BoolArray) -> FloatArray:
+    def _measure_rates(self, parents: Ancestry | None) -> FloatArray:
+        """By cell. Those at a peak count as smooth, as their rings will be."""
         if parents is None:
-            return np.where(at_peak, 1.0, self._smooth)
+            return np.full(len(self._sizes), self._smooth)
         times = np.rint(parents.sizes - self._sizes)
-        fall = parents.levels - self._levels + _SCATTER * ~at_peak
+        fall = parents.levels - self._seen + _SCATTER
         rates = np.where(times > 0, fall / np.maximum(times, 1), parents.rates)
-        is_ring = ~at_peak & (times > _MOST[self.mesh.dim] + 1)
-        return np.where(is_ring, self._smooth, np.clip(rates, _SLOWEST, self._smooth))
+        is_ring = (times > _MOST[self.mesh.dim] + 1) | self._found.is_peak.any(axis=1)
+        return np.where(is_ring, self._smooth, np.clip(rates, SLOWEST, self._smooth))
 
 
 class _Histogram:
@@ -160,19 +189,3 @@ def _first(holds: Callable[[int], bool]) -> int:
         middle = (low + high) // 2
         low, high = (low, middle) if holds(middle) else (middle + 1, high)
     return low
-
-
-def _prominence(mesh: Mesh, levels: FloatArray) -> FloatArray:
-    """How far each vertex of the owned cells stands above all its neighbours, if it is a peak.
-
-    A vertex is as high as the mean level of its cells. The shape is (n_owned, dim + 1).
-    """
-    labels, count = compact(mesh.cells.vertices)
-    flat, own = labels.ravel(), labels[mesh.owned]
-    sums = np.bincount(flat, mesh.halo.extend(levels).repeat(mesh.dim + 1), count)
-    heights = (sums / np.bincount(flat, minlength=count))[own]
-    ordered = np.sort(heights, axis=1)
-    leads = heights - ordered[:, -2:-1]
-    margins = np.full(count, np.inf)
-    np.minimum.at(margins, flat, mesh.halo.extend(leads).ravel())
-    return np.where(margins > _PROMINENT, margins, 0.0)[own]

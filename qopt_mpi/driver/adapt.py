@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
-from math import inf
+from math import inf, sqrt
 from time import perf_counter
 from typing import Any
 
@@ -57,6 +57,7 @@ class Step:
     dofs: int
     solutions: list[Solution]
     assessment: Assessment
+    marking: Marking
 
 
 class Adaptation:
@@ -70,6 +71,7 @@ class Adaptation:
         self.watch, self.notes = watch, notes
         self.goal = make_goal(self.spec)
         self.history: list[Report] = []
+        self._order = case.method.degree - (case.problem == "plate")
         self._parents: Ancestry | None = None
         self._since, self._memory = perf_counter(), inf
 
@@ -102,21 +104,23 @@ class Adaptation:
 
             while (assessment := self.goal.assess(solve())) is None:
                 kept.clear()
-        step = Step(mesh, dofs, kept, assessment)
+        with self.watch.phase("mesh"):
+            is_conforming = self.case.method.variant == "continuous" and self.goal.power == 1
+            marking = Marking(
+                mesh, assessment.indicators, self._order, self._parents, is_conforming
+            )
+        step = Step(mesh, dofs, kept, assessment.times(sqrt(marking.unseen)), marking)
         self._record(step)
         return step
 
     def _refine(self, step: Step, requested: Callable[[], str | None]) -> Mesh:
         """Mark, bisect and rebalance; with less growth if the mesh would be too large."""
         self._check_progress(step, requested)
-        mesh, form = (
-            step.mesh,
-            self.case.method.degree + 1 - (2 if self.case.problem == "plate" else 1),
-        )
-        aim = self.spec.target * min(_LEAST_GAIN, _SPARE ** (-self.goal.power * form / mesh.dim))
+        mesh, marking = step.mesh, step.marking
+        rate = self.goal.power * self._order / mesh.dim
+        aim = self.spec.target * min(_LEAST_GAIN, _SPARE**-rate)
         reduction = (aim / step.assessment.relative) ** (2 / self.goal.power)
         with self.watch.phase("mesh", f"refining {mesh.n_global} cells"):
-            marking = Marking(mesh, step.assessment.indicators, form, self._parents)
             if marking.stuck > 0.5:
                 place = largest(mesh, step.assessment.indicators, mesh.corners[mesh.owned, 0])[1]
                 raise _Stop(

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,18 @@ class Assessment:
     annotate: Callable[[Report, int], None] = lambda report, index: None
     infinite: str | None = None
     is_hopeless: bool = False
+
+    def times(self, factor: float) -> "Assessment":
+        """With the error in energy so much larger, also in the reports."""
+
+        def annotate(report: Report, index: int) -> None:
+            self.annotate(report, index)
+            found = report["error_estimate"]
+            found |= {key: factor * found[key] for key in ("energy", "relative")}
+
+        if factor == 1:
+            return self
+        return replace(self, relative=factor * self.relative, annotate=annotate)
 
 
 class Goal(ABC):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from qopt_mpi.arrays import IntArray, expand_ranges
+from qopt_mpi.arrays import FloatArray, IntArray, expand_ranges
 from qopt_mpi.mesh.cells import Cells
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.numbering import running_sums
@@ -69,6 +69,14 @@ class Refinement:
     def inherit(self, rows: NDArray[Any]) -> NDArray[Any]:
         """For each owned cell of `mesh`, its parent's row. Collective."""
         return self.send(rows.take(self.lineage.parents, axis=0))
+
+    def inherit_at_vertices(self, rows: FloatArray) -> FloatArray:
+        """Likewise for a row at each corner; a new vertex gets NaN. Collective."""
+        corners, kinds = self.lineage.corners, self.lineage.kinds
+        places = self.lineage.parents[:, None] * rows.shape[1] + corners.argmax(axis=2)[kinds]
+        found = rows.reshape(-1, *rows.shape[2:]).take(places, axis=0)
+        found[(corners.max(axis=2) < 1)[kinds]] = np.nan
+        return self.send(found)
 
 
 def bisect(mesh: Mesh, times: IntArray, towards: IntArray | None = None) -> Refinement:
