@@ -12,7 +12,7 @@ from math import sqrt
 import numpy as np
 
 from qopt_mpi.analysis.multipliers import LOOSE, Multipliers
-from qopt_mpi.analysis.rounding import pinning, rounding
+from qopt_mpi.analysis.rounding import check_tiny_cells, pinning, rounding
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.errors import SolverError
 from qopt_mpi.fem.fields import Field
@@ -55,6 +55,9 @@ def solve_accurately(
         rtol: In place of the solver's own.
     """
     problem = preconditioner.problem
+    check_tiny_cells(problem)
+    if pinning(problem) > _PINNED:
+        raise SolverError(_SPOILT)
     if (supports := problem.surroundings.points) is None or not supports.lacking.any():
         return _corrected(preconditioner, solver, right_side, rtol)
     solver.set_up()
@@ -80,8 +83,6 @@ def _corrected(
     def residual(outcome: Outcome) -> FloatArray:
         return right_side - problem.apply(outcome.unknowns)
 
-    if pinning(problem) > _PINNED:
-        raise SolverError(_SPOILT)
     found = _measured(preconditioner, solver.solve(right_side, given))
     outcome, work = found.outcome, dot(right_side, found.outcome.unknowns)
     if not work:

@@ -1,21 +1,26 @@
 """What rounding does to the matrix.
 
-It acts like a spring on a stiff region that only far softer material holds. A weak one shows in
-the residual, and can be corrected. A strong one pins the region, and the solution looks sound.
+It acts like a spring on a stiff region that only far softer material holds, and on a plate's tiny
+cells. A weak one shows in the residual, and can be corrected. A strong one pins the region, and the
+solution looks sound.
 """
 
 import numpy as np
 
-from qopt_mpi.arrays import chunks
+from qopt_mpi.arrays import FloatArray, chunks
+from qopt_mpi.errors import SolverError
 from qopt_mpi.fem.coefficient import centre
 from qopt_mpi.fem.fields import Field
 from qopt_mpi.fem.measure import weighted
 from qopt_mpi.fem.terms import Mass
+from qopt_mpi.mesh.numbering import largest
 from qopt_mpi.parallel import global_max, global_min, global_sum
 from qopt_mpi.problems.base import Problem
 
 # Smaller jumps of the coefficient pin nothing on a mesh that double precision can solve.
 _JUMP = 1e5
+# Cells below this share of a plate are tiny. Their spring may be so much stiffer than the plate.
+_TINY, _STIFFER = 1e-4, 5.0
 
 
 def pinning(problem: Problem) -> float:
@@ -39,9 +44,38 @@ def pinning(problem: Problem) -> float:
     movement = np.zeros(count)
     loose = (regions.counts > 0) & (holding > 0)
     movement[loose] = holding[loose] ** -0.5
+    return _spring(problem, movement[parts])
+
+
+def check_tiny_cells(problem: Problem) -> None:
+    """Raise SolverError if they would pin a plate where nothing holds it. Collective."""
+    mesh = problem.mesh
+    if problem.form.order == 1:
+        return
+    length = float(np.linalg.norm(np.subtract(*mesh.bounds())))
+    tiny = mesh.volumes < (_TINY * length) ** 2
+    if not global_max(mesh.comm, int(tiny.any())):
+        return
+    regions = problem.null_space.split(mesh.boundary | (tiny[:, None] == mesh.across(tiny)))
+    loose = tiny & (regions.counts[regions.parts] == mesh.dim + 1)
+    if _spring(problem, loose * length / np.sqrt(problem.scale)) > _STIFFER:
+        cells = np.flatnonzero(loose[mesh.owned])
+        share, place, _ = largest(
+            mesh, length / np.sqrt(mesh.volumes[cells]), mesh.corners[cells, 0]
+        )
+        raise SolverError(
+            f"the cells at {place} are {share:.0e} times smaller than the plate, which moves "
+            "there: rounding would spoil the solution; refine less there, or use a lower degree"
+        )
+
+
+def _spring(problem: Problem, movement: FloatArray) -> float:
+    """The rounding in the energy of a movement by local cell."""
+    mesh, form = problem.mesh, problem.form
     shape = (mesh.n_local, form.components, form.basis.size)
-    moved = np.broadcast_to(movement[parts, None, None], shape)
-    return rounding(problem, Field(mesh, form.basis, moved))
+    return rounding(
+        problem, Field(mesh, form.basis, np.broadcast_to(movement[:, None, None], shape))
+    )
 
 
 def rounding(problem: Problem, solution: Field) -> float:

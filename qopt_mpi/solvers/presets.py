@@ -53,7 +53,7 @@ def factorisation(ranks: int, symmetric: bool = True, definite: bool = True) -> 
         "pc_factor_zeropivot": 0,
     }
     if ranks == 1 and symmetric and definite and has("suitesparse"):
-        return options | {"pc_factor_mat_solver_type": "cholmod"}
+        return options | {"pc_factor_mat_solver_type": "cholmod", "mat_cholmod_print": 0}
     if has("mumps"):
         return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
     return on_fewer_ranks(options | {"pc_factor_mat_ordering_type": "nd"}, ranks, 1)

@@ -320,4 +320,9 @@ def _explained(error: PETSc.Error) -> InputError | SolverError:
     # Unknown type, unsupported and out-of-range arguments come from the user's options.
     if error.ierr in (56, 62, 63, 86, 92):
         return InputError(f"PETSc refuses its options: {cause}")
+    if error.ierr in (71, 81):
+        return SolverError(
+            "the direct solver met a pivot that rounding has wiped out: use less contrast in the "
+            "material or in the sizes of the cells, or check the supports"
+        )
     return SolverError(f"the solver failed in PETSc (error {error.ierr}): {cause}")

@@ -18,10 +18,11 @@ from support.cases import (
 )
 from support.meshes import distorted, from_arrays
 
-from qopt_mpi.errors import InputError
+from qopt_mpi.errors import InputError, SolverError
 from qopt_mpi.linalg import products
 from qopt_mpi.linalg.scope import PetscScope
 from qopt_mpi.mesh.box import box_mesh
+from qopt_mpi.mesh.refine import bisect, rebalance
 from qopt_mpi.preconditioners.plate import multigrid
 
 pytestmark = pytest.mark.mpi
@@ -225,3 +226,22 @@ def test_columns_cost_about_two_solves_and_get_the_forces_of_a_factorisation(apa
     assert found["supports"][0]["force"] == pytest.approx(direct["supports"][0]["force"], abs=1e-6)
     assert found["energy_norm"] == pytest.approx(direct["energy_norm"], rel=1e-7)
     assert found["solver"]["iterations"] <= (30 if apart > 0.1 else 80)
+
+
+def graded_towards(point, halvings):
+    mesh = distorted(COMM, 2, 32)
+    for _ in range(halvings):
+        distances = np.linalg.norm(mesh.corners[mesh.owned] - point, axis=2).min(axis=1)
+        near = distances < 2 * np.sqrt(mesh.volumes[mesh.owned])
+        mesh = rebalance(bisect(mesh, 2 * near)).mesh
+    return mesh
+
+
+def test_grading_by_a_million_at_a_support_at_most_doubles_the_iterations():
+    keys = ITERATIVE | {"boundary": CANTILEVER}
+    uniform, graded = (report_on(graded_towards([0, 0], n), **keys) for n in (0, 20))
+    assert graded["solver"]["iterations"] <= 2 * uniform["solver"]["iterations"]
+    assert graded["work"] == pytest.approx(1 / 20, rel=0.01)
+
+    with pytest.raises(SolverError, match=r"cells at \(1, 1\) .* the plate, which moves there"):
+        report_on(graded_towards([1, 1], 20), **keys)
