@@ -22,7 +22,7 @@ _NO_EXTREMES = ("strain", "slope")
 def solution_contents(solution: Solution) -> Contents:
     """All that goes into a result."""
     outputs, owned = solution.outputs, solution.mesh.owned
-    stored = {"solution": solution.field, "smoothed": solution.smoothed}
+    stored = {"solution": solution.whole, "smoothed": solution.smoothed}
     material = solution.problem.data.material
     cells = dict(outputs.cells)
     if solution.case.output.estimate:

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from qopt_mpi.arrays import FloatArray, IntArray, chunks
 from qopt_mpi.fem.fields import Sampled
+from qopt_mpi.mesh.curved import on_true_cells
 from qopt_mpi.mesh.mesh import Mesh, Selection
 from qopt_mpi.output.components import component_names, magnitude
 from qopt_mpi.parallel import global_max, global_min, global_sum, together
@@ -73,7 +74,7 @@ class _Scalars:
             or (name, axes, mesh.dim) == ("stress", "zz", 2)
         ]
         self.names = [name, *(f"{name}:{components[row]}" for row in self._rows)]
-        self._function = function
+        self._function = on_true_cells(mesh, function)
 
     def __call__(self, cells: Selection, points: FloatArray) -> FloatArray:
         values = self._function(cells, points)
@@ -93,6 +94,7 @@ class _Simplices:
 
     def __init__(self, mesh: Mesh, faces: bool) -> None:
         self.mesh, self.dim, unit = mesh, mesh.dim - faces, np.eye(mesh.dim + 1)
+        self.places = on_true_cells(mesh, mesh.points)
         self.tags = mesh.face_tags if faces else mesh.cell_tags
         self.count = self.tags.table.shape[0]
         if faces:
@@ -227,7 +229,7 @@ class _Search:
         nodal = self._nodal(rows, items)
         nodes = (nodal >= nodal.max(axis=1, keepdims=True) - self.tie).argmax(axis=1)
         cells, points = self._in_cells(items, self._basis.nodes[nodes])
-        return rows, items, best, self.simplices.mesh.points(cells, points)[:, 0].T
+        return rows, items, best, self.simplices.places(cells, points)[:, 0].T
 
     def _between_nodes(self, rows: IntArray, items: IntArray, best: FloatArray) -> tuple[Any, ...]:
         higher, peaks = find_peaks(self._basis, self._nodal(rows, items), best + self.tie, self.tie)
@@ -235,7 +237,7 @@ class _Search:
         cells, points = self._in_cells(items, peaks)
         # The search saw only an interpolant, which a magnitude is not.
         values = self._signed(rows, cells, points)[:, 0] if len(rows) else np.empty(0)
-        return rows, items, values, self.simplices.mesh.points(cells, points)[:, 0].T
+        return rows, items, values, self.simplices.places(cells, points)[:, 0].T
 
 
 def _least(groups: IntArray, keys: np.ndarray) -> IntArray:

@@ -10,7 +10,8 @@ from qopt_mpi.case.model import LineSpec
 from qopt_mpi.driver.probes import sample
 from qopt_mpi.fem.fields import Sampled
 from qopt_mpi.mesh.mesh import Mesh
-from qopt_mpi.mesh.search.points import find, outside
+from qopt_mpi.mesh.search.curved import find_in_body
+from qopt_mpi.mesh.search.points import outside
 
 
 class Lines:
@@ -26,7 +27,7 @@ class Lines:
             return
         self._points = np.concatenate([spec.points for spec in specs])
         self._starts = np.cumsum([0, *(spec.count for spec in specs)])
-        pieces, counts = find(mesh, self._points)
+        pieces, counts = find_in_body(mesh, self._points)
         self._pieces, self._inside = replace(pieces, measure=1 / counts[pieces.source]), counts > 0
         missed = np.flatnonzero(~np.logical_or.reduceat(self._inside, self._starts[:-1]))
         if len(missed):

@@ -38,7 +38,9 @@ def reactions_report(solution: Solution) -> dict[str, Any]:
     counted = np.einsum("nfc->nf", held[mesh.owned]) | (outer & is_flux)
     account = solution.load.account
     if account is not None and problem.slivers is not None:
-        loaded = account.loaded * is_flux
+        loaded = (
+            account.loaded * (outer & is_flux)[problem.slivers.cells, problem.slivers.faces, None]
+        )
         inflow[problem.slivers.cells, problem.slivers.faces] += account.held + loaded
         total -= loaded.sum(axis=0)
     for spec, load in solution.load.loads:
@@ -99,7 +101,7 @@ def _acting(solution: Solution) -> tuple[Functional, Functional]:
     problem, load = solution.problem, solution.load
     if not problem.surroundings.terms:
         return load.functional, load.tested
-    on_smooth, on_broken = problem.lower_order.split(solution.field, solution.smoothed)
+    on_smooth, on_broken = problem.lower_order.split(solution.field, solution.conforming)
     np.subtract(load.functional.values, on_smooth.values, out=on_smooth.values)
     if problem.surroundings.points is not None and solution.multipliers is not None:
         problem.surroundings.points.add_forces(on_smooth, solution.multipliers)

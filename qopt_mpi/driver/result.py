@@ -16,7 +16,7 @@ from qopt_mpi.driver.probes import sample
 from qopt_mpi.errors import InputError
 from qopt_mpi.fem.fields import Field
 from qopt_mpi.mesh.mesh import Mesh
-from qopt_mpi.mesh.search.points import locate
+from qopt_mpi.mesh.search.curved import locate_in_body
 from qopt_mpi.output.options import Options
 from qopt_mpi.output.plot import draw, figure_of
 from qopt_mpi.output.result import Contents, read_result, report_of_step
@@ -96,7 +96,7 @@ class Result:
         if not mesh.comm.allreduce(np.array_equal(mesh.comm.bcast(places), places), MPI.LAND):
             raise InputError("evaluate: all ranks must pass the same points")
         shape = (components,) * (components > 1) + (mesh.dim,) * derivative
-        found = locate(mesh, places, "evaluate")
+        found = locate_in_body(mesh, places, "evaluate")
         return sample(mesh, found, len(places), partial(function.evaluate, order=derivative), shape)
 
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from qopt_mpi.analysis.correction import Solved, solve_accurately
-from qopt_mpi.analysis.curved import Corrected, Forces, correct
+from qopt_mpi.analysis.curved import Corrected, Forces, Lift, correct
 from qopt_mpi.arrays import BoolArray
 from qopt_mpi.case import Case, LoadSpec
 from qopt_mpi.driver.curved import SHAPE, failure_note, true_loads
@@ -20,7 +20,7 @@ from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.fem.fields import Field, Functional
 from qopt_mpi.loads.functionals import Load
 from qopt_mpi.mesh.mesh import Mesh
-from qopt_mpi.mesh.search.points import locate
+from qopt_mpi.mesh.search.curved import locate_in_body
 from qopt_mpi.problems.base import Outputs, Problem
 from qopt_mpi.problems.elasticity import Elasticity
 from qopt_mpi.problems.heat import Heat
@@ -82,7 +82,7 @@ class LoadCase:
         problem, mesh, watch = discretisation.problem, discretisation.mesh, discretisation.watch
         self.notes = [*discretisation.notes, *problem.notes]
         with watch.phase("output"):
-            self.probes = locate(mesh, self.case.output.probes, "output.probes", self.notes)
+            self.probes = locate_in_body(mesh, self.case.output.probes, "output.probes", self.notes)
             self.lines = Lines(mesh, self.case.output.lines)
         with watch.phase("load", "integrating the loads"):
             known = set(map(id, steady.specs if steady else ()))
@@ -122,6 +122,7 @@ class LoadCase:
         """With the forces that a solution needs on curved faces."""
         new = copy(self)
         new.loads, new.functional = [*self.loads, (SHAPE, found.forces)], found.functional
+        new.loads += [] if found.lift is None else [(SHAPE, found.lift)]
         new.functional.values[...] += self.functional.values
         new.tested, new.right_side, new.account = found.tested, found.right_side, found.account
         return new
@@ -144,11 +145,13 @@ class Solution:
         load, problem: On a curved body, with the corrected data of its faces.
         corrected: Those faces, shape (n_local, dim + 1), and `passes` the solves that it took.
         field: U, with ghosts.
+        lift: What curved interfaces add to it, if there are any.
         norm: ‖U‖_η.
         multipliers: What the point supports bear beyond their springs, if they have any.
     """
 
     corrected: BoolArray | None = None
+    lift: Lift | None = None
     passes = 0
 
     def __init__(self, load: LoadCase, rtol: float | None = None) -> None:
@@ -170,20 +173,30 @@ class Solution:
             self.load.notes.append(failure_note(load.true_loads.slivers))
             return self._solve(solver, rtol)
         self.load, self.problem = load.with_correction(found), found.problem
-        self.corrected, self.passes = self.mesh.curved & self.problem.mesh.boundary, found.passes
+        self.corrected, self.lift, self.passes = self.mesh.curved, found.lift, found.passes
         return found.solved
 
     @cached_property
     def smoothed(self) -> Field:
-        """EU, with the boundary values."""
+        """EU, with the boundary values and the lift."""
+        return self.conforming if self.lift is None else self.lift.smoothed(self.conforming)
+
+    @cached_property
+    def conforming(self) -> Field:
+        """That without the lift."""
         return self.problem.smoother.apply(self.field, boundary_values=True)
+
+    @cached_property
+    def whole(self) -> Field:
+        """U with the lift."""
+        return self.field if self.lift is None else self.lift.plus(self.problem, self.field)
 
     @cached_property
     def outputs(self) -> Outputs:
         """The problem's derived results."""
         if self.load.heat is not None and isinstance(self.problem, Elasticity):
-            return self.load.heat.outputs(self.problem, self.field)
-        return self.problem.outputs(self.field, self.smoothed)
+            return self.load.heat.outputs(self.problem, self.whole)
+        return self.problem.outputs(self.whole, self.smoothed)
 
 
 def solve_once(case: Case, mesh: Mesh, watch: Stopwatch) -> Solution:

@@ -1,4 +1,4 @@
-r"""What lies between the flat outer faces and the true boundary.
+r"""What lies between flat faces and the true boundary or interface.
 
         x* ___------___           true boundary
       .-´  |  sliver   `-.
@@ -7,7 +7,7 @@ r"""What lies between the flat outer faces and the true boundary.
 
 A sliver is swept by the segments from x to x*, and counts negative where it lies inside its cell.
 In 3D it has a wall on each edge that is curved. A flat face with such an edge has a sliver without
-volume, so that all walls are shared.
+volume, so that all walls are shared. An inner face has one for each side, of opposite signs.
 
 Values on n faces have the face first: (n, q, ...). Polynomials are those of the cell, extended.
 """
@@ -88,12 +88,12 @@ class Slivers:
 
     @classmethod
     def of(cls, mesh: Mesh, degree: int) -> "Slivers | None":
-        """None if no outer face is curved. Collective."""
-        offsets, sides = mesh.cells.offsets, mesh.curved & mesh.boundary
+        """None if no face is curved. Collective."""
+        offsets, sides = mesh.cells.offsets, mesh.curved.copy()
         if offsets is None:
             return None
         if mesh.dim == 3:
-            cells, faces = np.nonzero(mesh.boundary)
+            cells, faces = np.nonzero(mesh.walls())
             sizes = np.abs(offsets[cells[:, None], lagrange(3, 2).face_nodes[faces]])
             least = _ROUNDING * mesh.face_diameters[cells, faces]
             sides[cells, faces] |= sizes.max(axis=(1, 2)) > least
@@ -132,9 +132,9 @@ class Slivers:
         gaps = -self.true_points[rows, :, self.faces]
         return np.asarray(gaps[rows, np.abs(gaps).argmax(axis=1)])
 
-    def at_nodes(self, rows: IntArray) -> tuple[FloatArray, FloatArray]:
-        """x*, barycentric, and n* at the nodes of `patch`, for some local sides. Rank-local."""
-        places, minors = self._sweep(self.patch.nodes, 1.0, rows)
+    def true_at(self, points: FloatArray, rows: IntArray) -> tuple[FloatArray, FloatArray]:
+        """x*, barycentric, and n* at points (q, dim) of some local sides. Rank-local."""
+        places, minors = self._sweep(points, 1.0, rows)
         return places, unit(minors[-1])
 
     def integrals(self, source: FloatArray) -> FloatArray:

@@ -1,16 +1,51 @@
 """The true surfaces that curved sides stand for."""
 
+from collections.abc import Callable
+
 import numpy as np
 
-from qopt_mpi.arrays import FloatArray, IntArray
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
 from qopt_mpi.mesh.geometry import cofactors
-from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.mesh.mesh import Mesh, Selection
 from qopt_mpi.mesh.numbering import largest
 from qopt_mpi.mesh.shapes import distances, project
 from qopt_mpi.reference import lagrange, on_face
 
 # A vertex that is nearer to its shape than this share of a cell's size gets no note.
 _NEAR = 0.01
+# Offsets below this share of a cell's size are rounding.
+_ROUNDING = 1e-11
+
+_Sampled = Callable[[Selection, FloatArray], FloatArray]
+
+
+def bent_cells(mesh: Mesh) -> BoolArray:
+    """The local cells whose true shape is not their flat one. Rank-local."""
+    if mesh.cells.offsets is None:
+        return np.zeros(mesh.n_local, bool)
+    squares = np.einsum("nkd,nkd->n", mesh.cells.offsets, mesh.cells.offsets)
+    return np.asarray(squares > (_ROUNDING * mesh.face_diameters[:, 0]) ** 2)
+
+
+def on_true_cells(mesh: Mesh, function: _Sampled) -> _Sampled:
+    """A function of points in cells, at their images under the cells' quadratic maps. Rank-local.
+
+    So a flat face that cuts through a hole shows the values on the rim, and not those in the hole.
+    """
+    if (offsets := mesh.cells.offsets) is None:
+        return function
+    bent, basis = bent_cells(mesh), lagrange(mesh.dim, 2)
+
+    def sample(cells: Selection, points: FloatArray) -> FloatArray:
+        values, rows = function(cells, points), np.flatnonzero(bent[cells])
+        if len(rows):
+            chosen = rows + cells.start if isinstance(cells, slice) else cells[rows]
+            own = points[None] if points.ndim == 2 else points[:, rows].swapaxes(0, 1)
+            shifts = basis.values(own) @ offsets[chosen] @ mesh.gradients[chosen].swapaxes(1, 2)
+            values[..., rows] = function(chosen, (own + shifts).swapaxes(0, 1))
+        return values
+
+    return sample
 
 
 def to_shape(

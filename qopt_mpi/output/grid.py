@@ -7,6 +7,7 @@ import numpy as np
 from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks
 from qopt_mpi.fem.fields import Sampled
 from qopt_mpi.files.hdf5 import Layout, Writer
+from qopt_mpi.mesh.curved import on_true_cells
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.store.columns import Column
 from qopt_mpi.output.lagrange import cell_type, mirrored, point_indices
@@ -70,6 +71,7 @@ def _by_point(
     mesh: Mesh, degree: int, sample: Sampled, negative: BoolArray, pad: bool = False
 ) -> Column:
     points, mirror = point_indices(mesh.dim, degree) / degree, mirrored(mesh.dim, degree)
+    sample = on_true_cells(mesh, sample)
 
     def rows(cells: IntArray) -> FloatArray:
         values = sample(cells, points)

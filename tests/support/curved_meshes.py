@@ -17,8 +17,21 @@ from support.cases import COMM
 PARAMETERS = {"r": "hypot(x, y)"}
 
 
-def sector(radii, around, high=0, order=1, angle=np.pi / 2, slope=0.0, comm=COMM, named=False):
-    """Part of a ring, or of a tube of height 1 + slope y, with a tag "r0", ... at each radius."""
+def sector(
+    radii,
+    around,
+    high=0,
+    order=1,
+    angle=np.pi / 2,
+    slope=0.0,
+    comm=COMM,
+    named=False,
+    layered=False,
+):
+    """Part of a ring, or of a tube of height 1 + slope y, with a tag "r0", ... at each radius.
+
+    The inner half of a `layered` one is the region "core", which ends in the faces "bond".
+    """
     counts = [len(radii) - 1, around, high][: 3 if high else 2]
     box = box_mesh(MPI.COMM_SELF, counts, [0] * len(counts), counts)
     vertices, count = compact(box.cells.vertices)
@@ -40,7 +53,12 @@ def sector(radii, around, high=0, order=1, angle=np.pi / 2, slope=0.0, comm=COMM
     ] * named
     edges = np.unique(vertices[:, edge_vertices(len(counts))].reshape(-1, 2), axis=0)
     middles = (edges, place(grid[edges].mean(axis=1))) if order == 2 else None
-    raw = RawMesh(place(grid), vertices, face_groups=tuple(groups), middles=middles)
+    core = np.flatnonzero(grid[vertices, 0].mean(axis=1) < counts[0] / 2)
+    regions = (Group("core", None, core),) * layered
+    groups += [
+        Group("bond", None, faces[(2 * np.rint(grid[faces, 0]) == counts[0]).all(axis=1)])
+    ] * layered
+    raw = RawMesh(place(grid), vertices, regions, tuple(groups), middles=middles)
     return distribute(comm, lambda: raw)[0]
 
 
@@ -72,4 +90,5 @@ def rounded(mesh, level="r - 1"):
 def ring(across, around, high=0, outer=2, **keys):
     """A `sector` between the exact circles "r0", of radius 1, and "outer"."""
     mesh = sector(np.linspace(1, outer, across + 1), around, high, named=True, **keys)
-    return shaped(mesh, r0="r - 1", outer=f"r - {outer}")[0]
+    bond = {"bond": f"r - {(1 + outer) / 2}"} if keys.get("layered") else {}
+    return shaped(mesh, r0="r - 1", outer=f"r - {outer}", **bond)[0]

@@ -5,6 +5,7 @@ by the cell's own polynomial. They depend on U, so the problem is solved again w
 """
 
 from qopt_mpi.analysis.curved.forces import Account, Forces, TrueLoads
+from qopt_mpi.analysis.curved.interfaces import Lift
 from qopt_mpi.analysis.curved.iteration import Corrected, correct
 
-__all__ = ["Account", "Corrected", "Forces", "TrueLoads", "correct"]
+__all__ = ["Account", "Corrected", "Forces", "Lift", "TrueLoads", "correct"]

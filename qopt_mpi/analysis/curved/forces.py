@@ -94,7 +94,7 @@ class TrueLoads:
         self._rolling = np.flatnonzero(rollers)
         self._free = ~problem.essential[slivers.cells, slivers.faces, None]
         self._across = self._weakly_held()
-        self.applied = self._released(self.forces)
+        self.applied = self.forces * self._free
         held, loaded = (
             (self.applied - self.forces).sum(axis=1),
             (self._true - self._flat).sum(axis=1),
@@ -109,16 +109,19 @@ class TrueLoads:
         slivers, null_space = self.slivers, self.problem.null_space
         if not null_space.floats:
             return 0.0
-        judged, forces = replace(functional, values=functional.values.copy()), self._true
-        judged.add(slivers.cells, slivers.true_points.swapaxes(0, 1), self._released(forces).T)
-        slivers.add_forces(judged, -self._released(forces))
+        judged, forces = (
+            replace(functional, values=functional.values.copy()),
+            self._true * self._free,
+        )
+        judged.add(slivers.cells, slivers.true_points.swapaxes(0, 1), forces.T)
+        slivers.add_forces(judged, -forces)
         share = null_space.imbalance(judged)
         null_space.remove_load(functional)
         return share
 
-    def with_solution(self, field: Field) -> tuple[FloatArray, Account]:
-        """The forces to apply beside `applied`, for a U with ghosts."""
-        problem, slivers, c = self.problem, self.slivers, self.problem.form.components
+    def with_solution(self, problem: Problem, field: Field) -> tuple[FloatArray, Account]:
+        """The forces to apply beside `applied`, for a problem's solution with ghosts."""
+        slivers, c = self.slivers, problem.form.components
         inner, bulk = Recorder(slivers, c), np.zeros(c)
         problem.add_stress(field, inner, inner.cells)
         with together(problem.mesh.comm):
@@ -139,11 +142,24 @@ class TrueLoads:
             excess = slivers.on_true_faces(densities.flux) - self._flux - self._true
             np.subtract.at(excess, springs.rows, true)
             bearing[rows] = _along(unit(slivers.true_areas[rows]), excess[rows])
-        applied = self._released(forces + bearing)
+        applied = (forces + bearing) * self._free
         sprung = np.zeros((springs.count, c))
         sprung[springs.sources] = (true - flat).sum(axis=1)
         held = self.account.held + (applied - forces).sum(axis=1)
+        if self._across is not None:
+            held -= _along(self._across, self._on_rollers(applied)).sum(axis=1)
         return applied, Account(held, self.account.loaded, sprung, bulk)
+
+    def split(self, forces: FloatArray) -> tuple[FloatArray, FloatArray | None]:
+        """The parts of such forces that act on Eσ, and on σ itself.
+
+        Where the form's own flux bears what acts along a roller's normals, all the rest must be
+        tested as that flux is.
+        """
+        if self._across is None:
+            return forces, None
+        whole = self._on_rollers(forces)
+        return forces - whole, whole - _along(self._across, whole)
 
     def resistance(self) -> FloatArray:
         """The springs' stiffness on each face, by its area; shape (n,). Rank-local."""
@@ -184,9 +200,11 @@ class TrueLoads:
             normals[rows] = jumps.normals(slivers.cells[rows], face, points).T
         return normals
 
-    def _released(self, forces: FloatArray) -> FloatArray:
-        free = forces * self._free
-        return np.asarray(free if self._across is None else free - _along(self._across, free))
+    def _on_rollers(self, forces: FloatArray) -> FloatArray:
+        """These forces and all that are given, on the rollers' faces alone."""
+        whole = np.zeros(forces.shape)
+        whole[self._rolling] = ((forces + self.applied + self._flat) * self._free)[self._rolling]
+        return whole
 
 
 class _Springs:
