@@ -17,8 +17,8 @@ _SAFETY = 2.0
 _REMEMBERED = 2
 # A quantity may stand still by chance, so no factor is less than this share of the largest,
 _POOLED = 0.3
-# or less than these, after one refinement and after more: the first mesh may say little.
-_LEAST = 0.1, 0.03
+# or less than these, after one, two and more refinements: the first meshes may say little.
+_LEAST = 0.3, 0.1, 0.03
 # A quantity that has a limit is known better once its worst cells have shrunk by this factor.
 _SHRINKAGE, _BETTER = 16.0, 0.6
 # Along an edge no cells get very small, and so it is given up at this many unknowns.
@@ -58,14 +58,15 @@ class History:
         """How far each of the last values may be from its limit."""
         *earlier, now = self.records
         if not earlier:
-            return now.bounds
+            return _SAFETY * now.bounds
         factors = np.zeros(now.bounds.shape)
         for before in earlier[-_REMEMBERED:]:
             gain = np.maximum(before.bounds - now.bounds, before.bounds / 2)
             counts = now.wanted & (gain > 1e-12 * now.scales)
             factors = np.maximum(factors, _moved(before, now) / np.where(counts, gain, np.inf))
         factors = np.maximum(factors, _POOLED * min(factors.max(), 1.0))
-        return np.maximum(_SAFETY * factors, _LEAST[len(earlier) > 1]) * now.bounds
+        least = _LEAST[min(len(earlier), len(_LEAST)) - 1]
+        return np.maximum(_SAFETY * factors, least) * now.bounds
 
     def unsettled(self, tolerance: float, least_cell: float) -> BoolArray:
         """Which of the quantities seem to have no limit."""
