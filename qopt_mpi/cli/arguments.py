@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from pathlib import Path
 from typing import NoReturn
@@ -107,6 +108,10 @@ def _parser() -> argparse.ArgumentParser:
     mesh.add_argument("file", type=Path, metavar="FILE")
     mesh.add_argument("-o", "--output", type=Path, metavar="OUT.h5", help="convert to HDF5")
     mesh.add_argument("--face-tags-file", type=Path, metavar="FILE", help="XDMF's second file")
+    mesh.add_argument("--name", help="one of several meshes in the file")
+    mesh.add_argument("--merge", action="store_true", help="join nodes that coincide")
+    mesh.add_argument("--scale", type=_positive, default=1.0, metavar="S", help="multiply lengths")
+    mesh.add_argument("--size", type=_positive, metavar="H", help="of the cells of a CAD model")
     mesh.add_argument(
         "--refine", type=int, default=0, choices=range(41), metavar="N", help="refine N times first"
     )
@@ -135,6 +140,13 @@ def _count(text: str) -> int:
     if not text.isdecimal() or not 0 < int(text) < 2**31:
         raise argparse.ArgumentTypeError(f"takes a whole number, 1 or more, not {text!r}")
     return int(text)
+
+
+def _positive(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < float("inf"):
+            return float(text)
+    raise argparse.ArgumentTypeError(f"takes a positive number, as in 0.001, not {text!r}")
 
 
 def _repeated(command: argparse.ArgumentParser, flag: str, value: str, text: str) -> None:

@@ -145,7 +145,8 @@ def _constants(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Repor
 
 
 def _mesh(arguments: Namespace, comm: MPI.Comm, _: Progress) -> tuple[Report, str]:
-    spec = MeshSpec(arguments.file, arguments.face_tags_file, refine=arguments.refine)
+    keys = ("file", "face_tags_file", "refine", "scale", "merge", "name", "size")
+    spec = MeshSpec(**{key: getattr(arguments, key) for key in keys})
     outputs = {"mesh -o": arguments.output, "--json": arguments.json}
     on_root(comm, lambda: check_outputs(outputs, mesh_inputs(spec.file, spec.face_tags_file)))
     report = inspect_mesh(comm, spec, arguments.output)

@@ -157,7 +157,7 @@ def _stored_size(spec: MeshSpec) -> tuple[int, int] | None:
     """The dimension and number of cells, if the file is in our own format. Rank-local."""
     if spec.file is None or not is_stored_mesh(spec.file):
         return None
-    for key in ("merge", "name", "face_tags_file"):
+    for key in ("merge", "name", "size", "face_tags_file"):
         if getattr(spec, key):
             raise InputError(
                 f"mesh.{key} does not apply to {spec.file}, which is in our own format; "

@@ -1,5 +1,7 @@
 """Each command does its job."""
 
+import json
+
 import pytest
 from support.cases import COMM, ROOT
 
@@ -125,3 +127,17 @@ def test_a_case_from_windows_gives_the_same(shell, encoding):
     shell.write("mon étude.toml", text.replace("\n", "\r\n").encode(encoding))
     assert shell.report("mon étude.toml")["work"] == clean
     assert (shell.folder / "mon étude.vtkhdf").exists()
+
+
+def test_mesh_takes_the_keys_that_change_what_is_read(shell):
+    if COMM.rank == 0:
+        (shell.folder / "two.inp").write_text(
+            "*NODE\n1,0,0\n2,1,0\n3,0,1\n4,1,0\n5,1,1\n6,0,1\n"
+            "*ELEMENT,TYPE=CPS3\n1,1,2,3\n2,4,5,6\n"
+        )
+    assert shell.run("mesh", "two.inp", "--merge", "--scale=3", "-o", "one.h5")[0] == 0
+    assert shell.run("mesh", "one.h5", "--json=r.json")[0] == 0
+    mesh = json.loads((shell.folder / "r.json").read_text())["mesh"]
+    assert (mesh["parts"], mesh["measure"]) == (1, pytest.approx(9))
+    for wrong in ("--scale=0", "--size=1", "--name=rod"):
+        assert shell.run("mesh", "two.inp", wrong)[0] == 2

@@ -202,10 +202,15 @@ class Draft:
             self.note_cut("A file ends in a number, with no line end")
 
     def note_gap(self, numbers: IntArray) -> None:
-        """Warn if a format without counts numbers its elements one by one, but for a single one."""
-        if len(numbers) >= 8 and int(numbers.max()) - int(numbers.min()) == len(numbers):
-            for number in np.setdiff1d(np.arange(numbers.min(), numbers.max()), numbers)[:1]:
-                self.note_cut(f"The file lacks element {number}, and no other")
+        """Warn if a format without counts numbers its elements in a row, but for one short run."""
+        span = int(numbers.max()) - int(numbers.min()) + 1 if len(numbers) else 0
+        if 0 < span - len(numbers) <= min(len(numbers) // 8, 100):
+            lost = np.setdiff1d(np.arange(numbers.min(), numbers.max()), numbers)
+            if len(lost) == 1:
+                self.note_cut(f"The file lacks element {lost[0]}, and no other")
+            # A second block often starts at a round number.
+            elif lost[-1] - lost[0] < len(lost) and (lost[-1] + 1) % 10 > 1:
+                self.note_cut(f"The file lacks the elements {lost[0]} to {lost[-1]}, and no others")
 
     def note_unknown(self, what: str, words: Sequence[str]) -> None:
         """Warn of parts of the file that may have held cells or tags."""

@@ -113,7 +113,7 @@ def add_mesh(draft: Draft, data: Dataset) -> Draft:
     shapes[polygon & (cells.counts == 4)] = Shape.QUADRILATERAL
     # Gmsh gives the type of a straight cell to some curved ones.
     extra = np.isin(types, _LINEAR) * (cells.counts - CORNERS[shapes])
-    if ((extra != 0) & (extra < CORNERS[shapes]) | (types == 0) & (cells.counts > 1)).any():
+    if ((extra != 0) & (extra < CORNERS[shapes]) | (types <= 1) & (cells.counts > 1)).any():
         raise damaged("a cell has the wrong number of nodes for its type")
     values = cells.values.copy()
     for kind, third in ((PIXEL, 2), (VOXEL, 2), (VOXEL, 6)):  # corners go row by row, not round

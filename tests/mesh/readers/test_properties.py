@@ -1,9 +1,10 @@
-"""Seeded round trips, truncations and garblings of every format that we parse ourselves."""
+"""Seeded round trips, truncations and garblings of every format."""
 
 import codecs
 import gzip
 import re
 
+import meshio
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, given, settings
@@ -11,7 +12,8 @@ from hypothesis import strategies as st
 from support.mesh_files import WRITERS, assert_same, gmsh_2, gmsh_4, sample
 
 from qopt_mpi.errors import InputError
-from qopt_mpi.mesh.readers import input_files, read_mesh
+from qopt_mpi.mesh.readers import FORMATS, input_files, read_mesh
+from qopt_mpi.mesh.readers.formats import format_of
 
 NOT_HDF = [name for name in WRITERS if not name.startswith("hdf")]
 TEXT = [name for name in NOT_HDF if not re.search(r"binary|endian|\.exo|\.gen", name)]
@@ -124,6 +126,50 @@ def test_garbling_gives_a_refusal_or_a_sound_mesh(tmp_path, capfd, name, dim, pl
             assert group.members.shape[1] == dim
         for group in mesh.face_groups + mesh.edge_groups + mesh.point_groups:
             assert 0 <= group.members.min() <= group.members.max() < n_vertices
+    assert capfd.readouterr() == ("", "")
+
+
+UNTAGGED = {
+    **dict.fromkeys(("a.avs", "a.cgns", "a.f3grid", "a.h5m", "a.hmf", "a.mdpa", "a.post"), (3, {})),
+    **dict.fromkeys(("a.dat", "a.ugrid", "a.lb8.ugrid", "a.meshb"), (3, {})),
+    **dict.fromkeys(("a.obj", "a.off", "a.ply", "a.wkt", "a.stl"), (2, {})),
+    "binary.stl": (2, {"binary": True}),
+    "hdf.xdmf": (3, {}),
+    "fluent.msh": (3, {"file_format": "ansys", "binary": False}),
+}
+
+
+def written_by_meshio(folder, name):
+    dim, options = UNTAGGED[name]
+    m = sample(dim)
+    cells = {"triangle" if dim == 2 else "tetra": m.cells.astype(np.int32)}
+    meshio.write(folder / name, meshio.Mesh((m.xyz / np.ptp(m.points)).round(6), cells), **options)
+    return folder / name
+
+
+def test_no_format_is_left_out(tmp_path):
+    found = {format_of(written(tmp_path, name, sample(3))).name for name in WRITERS}
+    found |= {format_of(written_by_meshio(tmp_path, name)).name for name in UNTAGGED}
+    # Gmsh reads these in a process of its own; see test_cad.
+    assert {each.name for each in FORMATS} - found == {"STEP or BREP"}
+
+
+@pytest.mark.parametrize("name", UNTAGGED)
+@seeded(15)
+@given(place=PLACES, length=st.integers(0, 8) | st.just(10**6), junk=JUNK)
+def test_the_other_formats_lose_no_cell_in_silence(tmp_path, capfd, name, place, length, junk):
+    path = written_by_meshio(tmp_path, name)
+    victim, whole = input_files(path)[-1], len(sample(UNTAGGED[name][0]).cells)
+    data = victim.read_bytes()
+    start = place * 7919 % len(data)
+    victim.write_bytes(data[:start] + junk + data[start + length :])
+    capfd.readouterr()
+    try:
+        mesh = read_mesh(path)
+    except InputError as error:
+        assert name in str(error)
+    else:
+        assert len(mesh.cells) >= whole or "truncated" in " ".join(mesh.notes)
     assert capfd.readouterr() == ("", "")
 
 

@@ -335,3 +335,5 @@ def test_a_lost_line_of_a_format_without_counts_gets_a_note(read, tmp_path, name
     write(tmp_path / name, m)
     text = re.sub(r"\n(CTETRA,)?40,.*", "", (tmp_path / name).read_text())
     assert "truncated" in read(name, text).notes[0]
+    text = re.sub(r"\n(CTETRA,)?4[12],.*", "", text)
+    assert "truncated" in read(name, text).notes[0]

@@ -32,6 +32,12 @@ CASES = [
     ("a.msh", None, "does not exist"),
     ("a.msh", "", "is empty"),
     ("a.xyz", "1", r"no known format.*Gmsh \(\.msh\)"),
+    (
+        "a.vtk",
+        "# vtk DataFile\n\nASCII\nDATASET UNSTRUCTURED_GRID\nPOINTS 4 int\n"
+        "0 0 0 1 0 0 1 1 0 0 1 0\nCELLS 2 8\n3 0 1 2\n3 0 2 3\nCELL_TYPES 2\n5\n1\n",
+        "wrong number of nodes",
+    ),
     ("a.geo", "1", "Mesh it first"),
     ("a.msh", "text", "no mesh of Gmsh"),
     ("a.msh", "version https://git-lfs.github.com/spec/v1", "git lfs pull"),
