@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from qopt_mpi.analysis.correction import Solved, solve_accurately
-from qopt_mpi.analysis.curved import Corrected, Forces, Lift, correct
+from qopt_mpi.analysis.curved import Corrected, Extended, Forces, Lift, correct
 from qopt_mpi.arrays import BoolArray
 from qopt_mpi.case import Case, LoadSpec
 from qopt_mpi.driver.curved import SHAPE, failure_note, true_loads
@@ -179,7 +179,10 @@ class Solution:
     @cached_property
     def smoothed(self) -> Field:
         """EU, with the boundary values and the lift."""
-        return self.conforming if self.lift is None else self.lift.smoothed(self.conforming)
+        found = self.conforming if self.lift is None else self.lift.smoothed(self.conforming)
+        if self.corrected is None or found.basis is self.field.basis:
+            return found
+        return Extended(found.mesh, found.basis, found.coefficients, self.whole)
 
     @cached_property
     def conforming(self) -> Field:

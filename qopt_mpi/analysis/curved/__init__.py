@@ -4,8 +4,9 @@ The method is Bramble, Dupont and Thomée's: the data of the true boundary are c
 by the cell's own polynomial. They depend on U, so the problem is solved again with each change.
 """
 
+from qopt_mpi.analysis.curved.extension import Extended
 from qopt_mpi.analysis.curved.forces import Account, Forces, TrueLoads
 from qopt_mpi.analysis.curved.interfaces import Lift
 from qopt_mpi.analysis.curved.iteration import Corrected, correct
 
-__all__ = ["Account", "Corrected", "Forces", "Lift", "TrueLoads", "correct"]
+__all__ = ["Account", "Corrected", "Extended", "Forces", "Lift", "TrueLoads", "correct"]
