@@ -1,12 +1,12 @@
-"""The classical methods in DOLFINx 0.5 (Debian 12's python3-dolfinx) or 0.11."""
+"""The classical methods in DOLFINx 0.11."""
 
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import dolfinx
 import numpy as np
 import ufl
+from basix.ufl import element
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from mpi4py import MPI
@@ -19,12 +19,9 @@ from bench.solvers import petsc_options
 
 COMM = MPI.COMM_WORLD
 JIT = {"cffi_extra_compile_args": ["-O3", "-march=native"]}
-OLD = dolfinx.__version__.startswith("0.5.")
 
 
 def function_space(domain: mesh.Mesh, family: str, degree: int, vector: bool = False) -> Any:
-    if OLD:
-        return (fem.VectorFunctionSpace if vector else fem.FunctionSpace)(domain, (family, degree))
     return fem.functionspace(domain, (family, degree, (domain.topology.dim,) if vector else None))
 
 
@@ -36,11 +33,6 @@ def make_mesh(row: Row, folder: Path) -> mesh.Mesh:
     if COMM.rank == 0:
         with np.load(folder / "cube.npz") as arrays:
             points, cells = arrays["points"], arrays["cells"]
-    if OLD:
-        domain = ufl.Mesh(ufl.VectorElement("Lagrange", ufl.tetrahedron, 1))
-        return mesh.create_mesh(COMM, cells, points, domain)
-    from basix.ufl import element  # 0.5 lacks it
-
     domain = ufl.Mesh(element("Lagrange", "tetrahedron", 1, shape=(3,)))
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
     return mesh.create_mesh(COMM, cells, domain, points, partitioner)
@@ -109,6 +101,20 @@ def rigid_motions(space: fem.FunctionSpace, matrix: PETSc.Mat) -> PETSc.NullSpac
     return PETSc.NullSpace().createRigidBody(coordinates)
 
 
+def make_solver(matrix: PETSc.Mat, solver: str, dim: int, rtol: float) -> PETSc.KSP:
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    krylov = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": rtol}
+    options = PETSc.Options(f"{solver}_")
+    for key, value in (krylov | petsc_options(solver, dim)).items():
+        options[key] = value
+    ksp = PETSc.KSP().create(matrix.comm)
+    ksp.setOptionsPrefix(f"{solver}_")
+    ksp.setOperators(matrix)
+    ksp.setFromOptions()
+    PETSc.Options()["options_left"] = False
+    return ksp
+
+
 def solve(row: Row, solver: str, folder: Path) -> Report | None:
     COMM.barrier()
     clock = Clock()
@@ -116,26 +122,18 @@ def solve(row: Row, solver: str, folder: Path) -> Report | None:
     x = ufl.SpatialCoordinate(domain)
     weight = row.penalty / face_diameter(domain)
     space, *forms = FORMS[row.problem](row, domain, weight, 1 + x[0] * x[1])
-    jit = {"jit_params" if OLD else "jit_options": JIT}
-    form, load = (fem.form(each, **jit) for each in forms)
+    form, load = (fem.form(each, jit_options=JIT) for each in forms)
     held = [] if row.problem == "poisson" else [held_boundary(space)]
 
     matrix = petsc.assemble_matrix(form, bcs=held)
     matrix.assemble()
-    matrix.setOption(PETSc.Mat.Option.SPD, True)
     if row.problem == "elasticity" and solver.startswith("gamg"):
         matrix.setNearNullSpace(rigid_motions(space, matrix))
     right_side = petsc.assemble_vector(load)
     right_side.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
     petsc.set_bc(right_side, held)
 
-    options = PETSc.Options()
-    krylov = {"ksp_type": "cg", "ksp_norm_type": "natural", "ksp_rtol": RTOL}
-    for key, value in (krylov | petsc_options(solver, row)).items():
-        options[key] = value
-    ksp = PETSc.KSP().create(COMM)
-    ksp.setOperators(matrix)
-    ksp.setFromOptions()
+    ksp = make_solver(matrix, solver, row.dim, RTOL)
     solution = right_side.duplicate()
     ksp.solve(right_side, solution)
     COMM.barrier()

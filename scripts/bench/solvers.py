@@ -21,14 +21,14 @@ def solvers_to_try(peer: str, row: Row, ranks: int, every: bool) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def petsc_options(solver: str, row: Row) -> dict[str, object]:
+def petsc_options(solver: str, dim: int) -> dict[str, object]:
     """PETSc's options for one of DOLFINx's candidates. The iterative ones precondition CG."""
     hypre = {
         "pc_type": "hypre",
         "pc_hypre_boomeramg_coarsen_type": "HMIS",
         "pc_hypre_boomeramg_interp_type": "ext+i",
         "pc_hypre_boomeramg_P_max": 4,
-        "pc_hypre_boomeramg_strong_threshold": 0.25 if row.dim == 2 else 0.5,
+        "pc_hypre_boomeramg_strong_threshold": 0.25 if dim == 2 else 0.5,
         "pc_hypre_boomeramg_no_CF": True,
         # A forward sweep down and a backward one up: symmetric, at half the default's cost.
         "pc_hypre_boomeramg_relax_type_down": "SOR/Jacobi",
@@ -42,6 +42,7 @@ def petsc_options(solver: str, row: Row) -> dict[str, object]:
     return {
         "hypre": hypre,
         "hypre-aggressive": hypre | {"pc_hypre_boomeramg_agg_nl": 1},
+        "jacobi": {"pc_type": "jacobi"},
         "gamg": gamg,
         "gamg-sor": gamg
         | {

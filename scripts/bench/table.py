@@ -1,21 +1,23 @@
-"""The results as Markdown."""
+"""Results as Markdown."""
 
 import os
 import platform
 import re
-import statistics
+from collections.abc import Iterable
 from importlib import import_module
 from pathlib import Path
 
 from threadpoolctl import threadpool_info
 
-from bench.peer import Report
+from bench.store import Report
 
-NAMES = {"dolfinx": "DOLFINx", "ngsolve": "NGSolve"}
-HEADINGS = [
-    *("Row", "Unknowns", "Seconds", "Load", "Iterations", "MB"),
-    *("Peer", "Seconds", "Iterations", "MB", "Speed-up", "Work differs by"),
-]
+NAMES = {
+    "qopt": "qopt_mpi",
+    "paper": "Paper's method",
+    "ngsolve": "NGSolve",
+    "dolfinx": "DOLFINx",
+    "other": "Other checkout",
+}
 
 
 def hardware() -> str:
@@ -33,46 +35,18 @@ def hardware() -> str:
     )
 
 
-def speed_up(result: Report, peer: str) -> float:
-    return result["peers"][peer]["seconds"] / result["ours"]["seconds"]
+def figure(number: float, digits: int = 3) -> str:
+    """Rounded to significant digits, with no exponent."""
+    scientific = f"{number:.{digits - 1}e}"
+    return f"{float(scientific):.{max(0, digits - 1 - int(scientific.split('e')[1]))}f}"
 
 
-def lines_of(name: str, result: Report) -> list[list[str]]:
-    """One line for each peer, the first of which also holds our figures."""
-    ours = result["ours"]
-    left = [
-        name,
-        f"{ours['dofs']:,}",
-        f"{ours['seconds']:.2f}",
-        f"{ours['load_seconds'] / ours['seconds']:.0%}",
-        str(ours["iterations"]),
-        f"{ours['memory_mb']:.0f}",
-    ]
-    rights = [
-        [
-            f"{NAMES[peer]}, {theirs['solver']}",
-            f"{theirs['seconds']:.2f}",
-            str(theirs["iterations"]),
-            f"{theirs['memory_mb']:.0f}",
-            f"{speed_up(result, peer):.1f}",
-            f"{theirs['work_difference']:.0e}",
-        ]
-        for peer, theirs in result["peers"].items()
-    ] or [[""] * (len(HEADINGS) - len(left))]
-    return [left + rights[0]] + [[""] * len(left) + right for right in rights[1:]]
-
-
-def markdown(results: dict[str, Report], ranks: int) -> str:
-    lines = [HEADINGS, ["---"] * len(HEADINGS)]
-    for name, result in results.items():
-        lines += lines_of(name, result)
-    text = [f"| {' | '.join(line)} |" for line in lines] + [""]
-    for peer, title in NAMES.items():
-        ratios = [speed_up(result, peer) for result in results.values() if peer in result["peers"]]
-        if ratios:
-            mean = statistics.geometric_mean(ratios)
-            text.append(
-                f"Speed-up over {title}: geometric mean {mean:.1f}, least {min(ratios):.1f}."
-            )
-    text.append(f"Ranks: {ranks}, one BLAS thread each. Machine: {hardware()}.")
-    return "\n".join(text)
+def print_table(lines: Iterable[Report]) -> None:
+    """Each line as it comes. The first has the headings as its keys; others may lack some."""
+    headings: list[str] = []
+    for line in lines:
+        if not headings:
+            headings = list(line)
+            print(f"| {' | '.join(headings)} |\n|{'---|' * len(headings)}")
+        print(f"| {' | '.join(str(line.get(key, '')) for key in headings)} |", flush=True)
+    print()
