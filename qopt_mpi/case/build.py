@@ -13,7 +13,6 @@ from qopt_mpi.case.mesh import read_mesh
 from qopt_mpi.case.model import Case
 from qopt_mpi.case.output import read_output
 from qopt_mpi.case.overrides import overridden
-from qopt_mpi.case.pending import refuse_pending
 from qopt_mpi.case.problems import PROBLEMS
 from qopt_mpi.case.settings import read_adapt, read_exact, read_method, read_solver
 from qopt_mpi.case.sweep import read_sweep
@@ -155,7 +154,6 @@ def _build(origin: Origin, source: Path | None, kept: Mapping[str, Any] | None =
         sweep=sweep,
     )
     _check_combinations(case)
-    refuse_pending(case)
     return case
 
 

@@ -17,7 +17,6 @@ from qopt_mpi.case.model import (
     OutputSpec,
     SupportSpec,
 )
-from qopt_mpi.case.pending import refuse_pending
 from qopt_mpi.case.problems import PROBLEMS
 from qopt_mpi.case.table import comma_advice
 from qopt_mpi.errors import InputError
@@ -40,7 +39,7 @@ def for_dimension(case: Case, dim: int, shaped: Container[str] = ()) -> Case:
     exact = case.exact
     if exact is not None and "exact" not in shaped:
         exact = _exact(exact, c, dim, case.problem == "plate")
-    case = replace(
+    return replace(
         case,
         dim=dim,
         boundaries=tuple(e if e.key in shaped else _boundary(e, c, dim) for e in case.boundaries),
@@ -49,8 +48,6 @@ def for_dimension(case: Case, dim: int, shaped: Container[str] = ()) -> Case:
         exact=exact,
         output=case.output if "output" in shaped else _output(case.output, dim),
     )
-    refuse_pending(case)
-    return case
 
 
 def _check_problem(case: Case, dim: int) -> None:

@@ -7,13 +7,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from qopt_mpi.analysis.bound import error_bound
 from qopt_mpi.analysis.estimator import squared_indicators, support_loads
 from qopt_mpi.analysis.weights import source_weights
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.driver.solution import Solution
 from qopt_mpi.errors import InputError
 from qopt_mpi.loads.functionals import PieceLoad
-from qopt_mpi.parallel import global_sum, together
+from qopt_mpi.parallel import global_max, global_sum, together
 
 # A relative error above this gets a note.
 _COARSE = 0.2
@@ -23,6 +24,7 @@ _ROUNDING = 1e-9
 # A support with less than this share of a force only removes a rigid motion.
 _IDLE = 1e-5
 _FAILED = "the error could not be estimated"
+_UNPROVEN = "there is no guaranteed bound"
 
 _known: "WeakKeyDictionary[Solution, Estimate]" = WeakKeyDictionary()
 
@@ -36,16 +38,20 @@ class Estimate:
         energy: The root of their sum over all ranks.
         relative: That over the solution's norm, with the same weights.
         weights: The factor in each of `squares`, if a load has infinite energy.
+        bound: A guaranteed upper bound on the error, if the report has one.
     """
 
     squares: FloatArray
     energy: float
     relative: float
     weights: FloatArray | None
+    bound: float | None = None
 
     def report(self) -> dict[str, Any]:
         """The entry `error_estimate`."""
         found = {"energy": self.energy, "relative": self.relative}
+        if self.bound is not None:
+            found["bound"] = self.bound
         return found if self.weights is None else found | {"weighted": True}
 
     def notes(self) -> list[str]:
@@ -71,10 +77,40 @@ def reported(solution: Solution) -> Estimate | None:
     if not solution.case.output.estimate or any(_FAILED in note for note in solution.load.notes):
         return None
     try:
-        return estimate(solution)
+        found = estimate(solution)
     except InputError as error:
         solution.load.notes.append(f"{_FAILED}: {error}")
         return None
+    is_refused = any(_UNPROVEN in note for note in solution.load.notes)
+    if solution.case.output.bound and found.bound is None and not is_refused:
+        try:
+            found = _known[solution] = replace(found, bound=_bound(solution, found))
+        except InputError as error:
+            solution.load.notes.append(f"{_UNPROVEN}: {error}")
+    return found
+
+
+def _bound(solution: Solution, found: Estimate) -> float:
+    """Raises an InputError that names what is outside the proof."""
+    problem, mesh, loads = solution.problem, solution.mesh, solution.load.loads
+    singular = [
+        spec.key for spec, load in loads if isinstance(load, PieceLoad) and load.is_singular
+    ]
+    if singular and found.weights is not None:
+        raise InputError(
+            f"{singular[0]} has infinite energy, and so has the error; with a `radius` a point or "
+            "a line has not"
+        )
+    outside = {
+        "bodies of revolution": mesh.axisymmetric,
+        "curved faces": global_max(mesh.comm, int(mesh.curved.any())),
+        "[[support]] entries": bool(solution.case.supports),
+    }
+    if parts := [name for name, applies in outside.items() if applies]:
+        raise InputError(f"its proof does not cover {' or '.join(parts)}")
+    finite = [load for _, load in loads if not (isinstance(load, PieceLoad) and load.is_singular)]
+    with solution.discretisation.watch.phase("estimate", "bounding the error"):
+        return error_bound(problem, solution.field, finite, found.energy)
 
 
 def _estimate(solution: Solution) -> Estimate:

@@ -85,9 +85,8 @@ def _cells(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load:
         volume = global_sum(mesh.comm, volume)
     density, degree = _data(spec, problem, volume)
     is_polynomial = spec.value is None or spec.value.degree == degree <= _MOST_INTERPOLATED
-    if is_polynomial and not mesh.axisymmetric:
-        return PolynomialLoad(density, degree, cells)
-    return CellLoad(density, ("volume", "flux", "moment").index(spec.type), degree, cells)
+    kind = PolynomialLoad if is_polynomial and not mesh.axisymmetric else CellLoad
+    return kind(density, ("volume", "flux", "moment").index(spec.type), degree, cells)
 
 
 def _gravity(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load:
@@ -115,7 +114,7 @@ def _gravity(spec: LoadSpec, case: Case, problem: Problem, notes: Notes) -> Load
     if any(factor.varies for factor in factors):
         degree = max(degree + 2, problem.form.basis.degree, spec.quadrature or 0)
     elif degree == 0 and not mesh.axisymmetric:
-        return PolynomialLoad(weight, 0, cells)
+        return PolynomialLoad(weight, 0, 0, cells)
     return CellLoad(weight, 0, degree, cells)
 
 

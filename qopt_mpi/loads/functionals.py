@@ -86,6 +86,7 @@ class PolynomialLoad:
     """Like `CellLoad`, for a density that is a polynomial of `degree`: its nodes are enough."""
 
     density: Density
+    order: int
     degree: int
     cells: IntArray | None = None
 

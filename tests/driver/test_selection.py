@@ -17,12 +17,6 @@ SPRING = {"type": "spring", "stiffness": 1}
 SOLID = {"problem": "elasticity", "material": {"young": 1, "poisson": 0}, "load": []}
 
 
-@pytest.fixture(autouse=True)
-def all_keys(monkeypatch):
-    for module in ("build", "dimension"):
-        monkeypatch.setattr(f"qopt_mpi.case.{module}.refuse_pending", id, raising=False)
-
-
 def counts(*entries, **keys):
     """How many faces each entry has for each component, and the notes."""
     mesh, notes = distorted(COMM, 2, 4, scatter=True), []
