@@ -41,7 +41,9 @@ def raw_mesh(
     for name, faces in face_tags.items():
         if faces.size:
             faces = faces.reshape(-1, 1) if dim == 1 else faces
-            shape = _shape(f"mesh.face_tags.{name}", "face", faces, dim - 1)
+            # Rows too short for faces are edges or points, for supports and line loads.
+            spanned = min(dim, faces.shape[1]) - 1
+            shape = _shape(f"mesh.face_tags.{name}", "face", faces, spanned)
             draft.add_group(*_name_and_number(name), draft.add_elements(shape, faces))
     try:
         with np.errstate(all="ignore"):

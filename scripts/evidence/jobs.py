@@ -106,17 +106,19 @@ def _nafems_le1() -> Case:
 
 
 def _nafems_le10() -> Case:
-    angles = np.linspace(0, np.pi / 2, 5)
-    rim = np.column_stack([3.25 * np.cos(angles), 2.75 * np.sin(angles), 0 * angles])
+    mesh = _elliptic(3)
+    x, y, z = mesh["points"].T
+    rim = np.flatnonzero((np.hypot(x / 3.25, y / 2.75) > 0.999) & (z == 0))
+    mesh["face_tags"]["rim"] = np.column_stack([rim[:-1], rim[1:]])
     return _case(
         "elasticity",
-        _elliptic(3),
+        mesh,
         3,
         [[2, 0, 0.3]],
         method={"degree": 3, "variant": "continuous"},
         material=STEEL,
         boundary=[*_QUARTER, {"on": "outer", "components": ["x", "y"]}],
-        support=[{"points": rim.tolist(), "components": ["z"]}],
+        support=[{"on": "rim", "components": ["z"]}],
         load=[{"type": "face", "where": "z > 0.299", "pressure": 1}],
     )
 
