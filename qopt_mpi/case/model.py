@@ -253,6 +253,7 @@ class OutputSpec:
     quantity: str | None = None
     lines: tuple[LineSpec, ...] = ()
     csv: Path | None = None
+    extremes: bool = _quiet(True)
 
 
 @dataclass(frozen=True, eq=False)

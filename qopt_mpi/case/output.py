@@ -10,7 +10,7 @@ from qopt_mpi.errors import InputError
 
 MAX_OUTPUT_DEGREE = 13
 MAX_LINE_POINTS = 1_000_000
-KEYS = ("file", "probes", "lines", "csv", "degree", "estimate", "bound", "quantity")
+KEYS = ("file", "probes", "lines", "csv", "degree", "estimate", "bound", "extremes", "quantity")
 
 
 def read_output(
@@ -24,6 +24,7 @@ def read_output(
         degree=table.integer("degree", 1, MAX_OUTPUT_DEGREE) if "degree" in table else None,
         estimate=table.flag("estimate", True),
         bound=table.flag("bound"),
+        extremes=table.flag("extremes", True),
         quantity=table.text("quantity"),
         lines=tuple(map(_line, table.entries("lines"))),
         csv=_file(table, "csv", name and f"{name}.csv", False),

@@ -39,8 +39,9 @@ def make_report(solution: Solution, notes: Sequence[str], best: bool = False) ->
             **reactions_report(solution),
             "probes": _probes(solution),
             **load.lines.report(_at_points(solution)),
-            "extremes": extremes_report(solution.mesh, fields_with_extremes(solution)),
         }
+        if solution.case.output.extremes:
+            report["extremes"] = extremes_report(solution.mesh, fields_with_extremes(solution))
         if estimate := reported(solution):
             report["error_estimate"] = estimate.report()
         if solution.corrected is not None:

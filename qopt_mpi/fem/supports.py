@@ -21,7 +21,7 @@ from qopt_mpi.fem.springs import Springs, by_entry, diagonal, stiffness_by_entry
 from qopt_mpi.formula import Value
 from qopt_mpi.mesh.geometry import format_point
 from qopt_mpi.mesh.search.pieces import Pieces
-from qopt_mpi.parallel import global_sum, together
+from qopt_mpi.parallel import global_min, global_sum, together
 
 # The stiffest springs, in units of κ h^(d - 2k), by the order k of the form.
 _POINT = {1: 10.0, 2: 100.0}
@@ -111,6 +111,7 @@ class PointSupports(_Gathered):
         springs: The stiffness of `term`.
         lacking: Where a support is stiffer than that, and has a multiplier.
         compliance: There, the inverse of what is lacking.
+        at_vertices: Whether all stand on vertices of the mesh.
     """
 
     def __init__(self, form: Form, supports: Sequence[Support], essential: BoolArray) -> None:
@@ -127,6 +128,7 @@ class PointSupports(_Gathered):
         self.springs = np.where(self.lacking, stiffest, given)
         self.compliance = 1 / np.where(self.lacking, given - stiffest, np.inf)
         self.is_rigid = np.isinf(given)
+        self.at_vertices = global_min(mesh.comm, points.max(axis=2).min(initial=1.0)) > 1 - 1e-12
 
         def at(table: FloatArray, batch: Batch) -> FloatArray:
             return table[pieces.source[batch.source]].T[:, None]

@@ -20,7 +20,7 @@ from qopt_mpi.parallel import global_max
 from qopt_mpi.problems.base import Outputs, Problem, ProblemData
 from qopt_mpi.problems.bending import plate_outputs
 from qopt_mpi.problems.curved_supports import curved_supports
-from qopt_mpi.smoothers.base import Smoother
+from qopt_mpi.smoothers.base import Identity, Smoother
 from qopt_mpi.smoothers.hct import PlateSmoother, bubbles_grow
 from qopt_mpi.smoothers.partial import PartialSmoother
 
@@ -98,10 +98,20 @@ class Plate(Problem):
         given = self.scale, self.deflected, self.sloped, self.form.jumps.data
         return PlateSmoother(self.mesh, self.nodes.basis, self.vertices, kind, averaging, *given)
 
+    @property
+    def is_plain(self) -> bool:
+        """E keeps the values at vertices, so columns that stand there need none of it."""
+        around = self.surroundings
+        if len(around.terms) == 1 and around.points is not None and around.points.at_vertices:
+            return True
+        return super().is_plain
+
     @cached_property
     def lower_order_smoother(self) -> Smoother:
         """That of the cells near the supports: on all cells it would cost two iterations."""
-        if self.is_plain or self.surroundings.bulk is not None:
+        if self.is_plain:
+            return Identity(self.form.basis, False)
+        if self.surroundings.bulk is not None:
             return self.smoother
 
         kind, averaging = self.smoother_name, self.data.averaging

@@ -23,6 +23,7 @@ class Basis:
         self.dim, self.degree, self.split = dim, degree, split
         self.indices = lattice(dim, degree)
         self.pieces = split_pieces(dim) if split else np.eye(dim + 1)[None]
+        self._inverses = np.linalg.inv(self.pieces)
         self._piece_nodes = (
             self.indices / degree if degree else np.full((1, dim + 1), 1 / (dim + 1))
         )
@@ -38,7 +39,7 @@ class Basis:
         flat = points.reshape(-1, self.dim + 1)
         if self.split:
             piece = flat.argmin(axis=1)
-            local = np.einsum("qi,qij->qj", flat, np.linalg.inv(self.pieces)[piece])
+            local = np.einsum("qi,qij->qj", flat, self._inverses[piece])
             values = np.zeros((len(flat), self.dim + 1, len(self.indices)))
             values[np.arange(len(flat)), piece] = self._products(local)
         else:
@@ -58,10 +59,9 @@ class Basis:
     def derivatives(self) -> FloatArray:
         """The matrices that differentiate coefficients along λ_1 ... λ_d; (dim, size, size)."""
         partial = np.array([self._products(self._piece_nodes, i) for i in range(self.dim + 1)])
-        inverse = np.linalg.inv(self.pieces)
         n = len(self.indices)
         matrices = np.zeros((self.dim, self.size, self.size))
-        for piece, chain in enumerate(inverse[:, 1:] - inverse[:, :1]):
+        for piece, chain in enumerate(self._inverses[:, 1:] - self._inverses[:, :1]):
             block = slice(piece * n, (piece + 1) * n)
             matrices[:, block, block] = np.tensordot(chain, partial, 1)
         return matrices
@@ -85,16 +85,19 @@ class Basis:
 
     def _products(self, points: FloatArray, differentiate: int | None = None) -> FloatArray:
         """Silvester's Π_i Π_{j < a_i} (p λ_i - j) / (j + 1), or its derivative by one λ_i."""
-        result = np.ones((len(self.indices), len(points)))
-        for i, coordinate in enumerate(points.T):
-            factors = np.ones((self.degree + 1, len(points)))
-            slopes = np.zeros_like(factors)
-            for j in range(self.degree):
-                step = (self.degree * coordinate - j) / (j + 1)
-                factors[j + 1] = factors[j] * step
-                if i == differentiate:
-                    slopes[j + 1] = slopes[j] * step + factors[j] * self.degree / (j + 1)
-            result *= (slopes if i == differentiate else factors)[self.indices[:, i]]
+        scaled = self.degree * np.ascontiguousarray(points.T)
+        factors = np.ones((self.degree + 1, *scaled.shape))
+        slopes = np.zeros((self.degree + 1, len(points)))
+        for j in range(self.degree):
+            step = (scaled - j) / (j + 1)
+            factors[j + 1] = factors[j] * step
+            if (i := differentiate) is not None:
+                slopes[j + 1] = slopes[j] * step[i] + factors[j, i] * self.degree / (j + 1)
+        if differentiate is not None:
+            factors[:, differentiate] = slopes
+        result = factors[self.indices[:, 0], 0]
+        for i in range(1, self.dim + 1):
+            result *= factors[self.indices[:, i], i]
         return result.T
 
 

@@ -134,3 +134,19 @@ def test_walls_may_cross_and_meet():
     walls = [[[0, 0.3], [1, 0.3]], [[0.6, 0], [0.6, 1]], [[0, 0.3], [0, 1]]]
     found = report(support=[{"points": wall} for wall in walls], **PLATE)
     assert sum(wall["force"] for wall in found["supports"]) == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("smoother", ["hct", "full"])
+def test_columns_on_vertices_are_the_limit_of_columns_beside_them(smoother):
+    def solved(shift):
+        places = np.array([[0, 0], [1, 0.25], [0.25, 1], [0.5, 0.5], [0.75, 0.75]])
+        found = report(
+            support=[{"at": (places + shift * (0.6 - places)).tolist(), "value": "0.001*x*y"}],
+            method={"degree": 3, "smoother": smoother},
+            output={"probes": [[0.9, 0.9]], "extremes": False},
+            **PLATE,
+        )
+        assert "extremes" not in found
+        return [*found["supports"][0]["force"], 100 * found["probes"][0]["value"]]
+
+    assert solved(0) == pytest.approx(solved(1e-7), abs=1e-5)
