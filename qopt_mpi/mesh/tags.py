@@ -10,7 +10,7 @@ from unicodedata import normalize
 import numpy as np
 from scipy.sparse import csr_matrix
 
-from qopt_mpi.arrays import BoolArray, IntArray, compact, row_keys
+from qopt_mpi.arrays import BoolArray, IntArray, compact, expand_ranges, row_keys
 from qopt_mpi.errors import InputError
 from qopt_mpi.wording import suggestion
 
@@ -74,8 +74,10 @@ class Tags:
         """
         found = [self._groups(tag) for tag in tags]
         which = np.repeat(np.arange(len(found)), np.fromiter(map(len, found), np.int64))
-        rows = self._by_group[np.fromiter(chain.from_iterable(found), np.int64)].tocoo()
-        keys = np.unique(which[rows.row] * self.n_labels + rows.col)
+        groups, table = np.fromiter(chain.from_iterable(found), np.int64), self._by_group
+        counts = table.indptr[groups + 1] - table.indptr[groups]
+        labels = table.indices[expand_ranges(table.indptr[groups], counts)]
+        keys = np.unique(np.repeat(which, counts) * self.n_labels + labels)
         return keys // self.n_labels, keys % self.n_labels
 
     def select(self, tags: Iterable[Tag], kind: str, key: str) -> BoolArray:

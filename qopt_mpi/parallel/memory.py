@@ -4,6 +4,7 @@ import os
 import resource
 import sys
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from mpi4py import MPI
@@ -26,6 +27,7 @@ def peak_bytes() -> int:
     return _status("VmHWM") or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
+@cache
 def _group_limits() -> dict[Path, int]:
     """The limits of this process's control groups and their parents: queues and containers."""
     limits = {}

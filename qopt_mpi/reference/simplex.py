@@ -16,7 +16,8 @@ def face_vertices(dim: int) -> IntArray:
 
 def on_face(points: FloatArray, face: int) -> FloatArray:
     """The cell's barycentric coordinates of points that are given in those of a face."""
-    return np.insert(points, face, 0.0, axis=-1)
+    zero = np.zeros((*points.shape[:-1], 1))
+    return np.concatenate([points[..., :face], zero, points[..., face:]], axis=-1)
 
 
 @cache
