@@ -52,6 +52,38 @@ def test_a_slender_cantilever_converges(box, lame, limit):
 
 
 @pytest.mark.mpi
+@pytest.mark.parametrize(
+    "box, degree, lame",
+    [
+        ([6, 6, 2], 1, 1.5),
+        ([3, 3, 1], 2, 1.5),
+        ([4, 4, 1], 1, 1e5),
+        ([8, 4], 1, 1.5),
+        ([8, 4], 3, 1.5),
+    ],
+)
+def test_a_sheet_of_flat_cells_bends_in_few_iterations(box, degree, lame):
+    """The cells are 100 times as wide as thick, and one edge is on rollers."""
+    mesh = {"box": box, "upper": [*box[:-1], box[-1] / 100]}
+    held = [{"on": "xmin"}, {"on": "xmax", "components": ["x"]}]
+    changes = {"mesh": mesh, "boundary": held, "method": {"degree": degree}}
+    found = solved(len(box), lame, solver=ITERATIVE, **changes)
+    assert iterations(found) <= 45
+    assert found["work"] == pytest.approx(found["energy_norm"] ** 2, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "degree, variant", [(2, "sip"), (3, "sip"), (2, "continuous"), (4, "continuous")]
+)
+def test_iterations_in_3d_are_flat(degree, variant):
+    changes = {"boundary": [{"on": "xmin"}], "method": {"degree": degree, "variant": variant}}
+    for n in 2, 6 - degree:
+        changes |= {"mesh": {"box": [n + 1, n, n]}, "solver": ITERATIVE}
+        assert iterations(solved(3, **changes)) <= 40
+        assert variant != "sip" or iterations(solved(3, 1e7, **changes)) <= 100
+
+
+@pytest.mark.mpi
 def test_the_direct_solver_keeps_its_digits_in_the_incompressible_limit():
     changes = {"mesh": {"box": [100, 2], "upper": [50, 1]}, "boundary": [{"on": "xmin"}]}
     found, expected = (solved(2, 1e9, solver=s, **changes) for s in (DIRECT, ITERATIVE))

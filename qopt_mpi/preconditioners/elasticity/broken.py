@@ -24,11 +24,17 @@ from qopt_mpi.solvers.presets import chebyshev
 _FRACTION, _STEPS = 0.1, 2
 
 
-def broken_level(form: Form, space: Space, mu: FloatArray, scope: PetscScope) -> Hierarchy:
-    """The operator, relaxed by Chebyshev's iteration with a block for each cell and component."""
+def broken_operator(form: Form, space: Space, scope: PetscScope) -> PETSc.Mat:
+    """A matrix that can only multiply."""
     sizes = ((space.size, space.global_size),) * 2
     context = Operator.compile(form, space) or _Assembled(form, space, scope)
-    matrix = scope.keep(PETSc.Mat().createPython(sizes, context, comm=space.comm)).setUp()
+    return scope.keep(PETSc.Mat().createPython(sizes, context, comm=space.comm)).setUp()
+
+
+def broken_level(form: Form, space: Space, mu: FloatArray, scope: PetscScope) -> Hierarchy:
+    """The operator, relaxed by Chebyshev's iteration with a block for each cell and component."""
+    matrix = broken_operator(form, space, scope)
+    context = matrix.getPythonContext()
     with together(space.comm):
         inverses = _inverse_blocks(form, mu)
     level = Level(matrix, chebyshev(_STEPS, fraction=_FRACTION), None, context.jacobi(inverses))

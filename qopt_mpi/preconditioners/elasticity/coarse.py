@@ -17,8 +17,8 @@ from qopt_mpi.fem.space import MappedSpace, Space
 from qopt_mpi.linalg.csr import from_rows, padded_rows
 from qopt_mpi.linalg.scope import PetscScope
 from qopt_mpi.linalg.system import Level, Options
-from qopt_mpi.mesh.mesh import Mesh
-from qopt_mpi.parallel import global_max, global_min, global_sum
+from qopt_mpi.parallel import global_max, global_min
+from qopt_mpi.preconditioners.elasticity.slender import Slenderness
 from qopt_mpi.problems.elasticity import Elasticity, rigid_motions
 from qopt_mpi.solvers.presets import algebraic_multigrid, factorisation
 
@@ -39,13 +39,6 @@ _BY_COMPONENT: Options = {
 }
 # Beyond this ratio of the largest μ to the least, the stiffer parts rotate almost freely.
 _CONTRAST = 10.0
-# Coarse meshes of solids have walls a cell or two thick, which aggregates bend badly.
-_FACTORISED = 5000
-# So they do stretched cells. By dimension, up to so many unknowns factors then cost less.
-FACTORISED_IF_STRETCHED = {2: 1_000_000, 3: 100_000}
-# A cell is stretched from this ratio of its diameter to its least height, and a mesh from this
-# share of such cells.
-_ASPECT, _SHARE = 8.0, 0.05
 
 
 class CoarseSpace:
@@ -55,11 +48,9 @@ class CoarseSpace:
         held: Those components, shaped as the space's numbers, if there are any.
     """
 
-    def __init__(self, problem: Elasticity, scope: PetscScope, stretched: bool = False) -> None:
+    def __init__(self, problem: Elasticity, scope: PetscScope, slenderness: Slenderness) -> None:
         self.problem, self.scope, mesh, nodes = problem, scope, problem.mesh, problem.nodes
-        self.factorised = (
-            FACTORISED_IF_STRETCHED[mesh.dim] if stretched else _FACTORISED * (mesh.dim == 3)
-        )
+        self.slenderness = slenderness
         vertices = nodes if nodes.basis.degree == 1 else nodes.vertices()
         held = DirichletNodes(mesh, vertices, problem.essential, problem.restraints.normals)
         fixed = held.fixed
@@ -87,9 +78,13 @@ class CoarseSpace:
         mesh, dim = space.mesh, space.mesh.dim
         matrix.setBlockSize(dim)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
-        if like_laplace and PETSc.Sys.hasExternalPackage("hypre"):
+        if (
+            like_laplace
+            and self.slenderness.stretched is None
+            and PETSc.Sys.hasExternalPackage("hypre")
+        ):
             return algebraic_multigrid(matrix, _BY_COMPONENT)
-        if space.global_size <= self.factorised:
+        if self.slenderness.affords(space.global_size, 1.5 if dim == 3 else 2):
             return factorisation(mesh.comm.size)
         cells, vertices = np.divmod(space.places()[::dim], dim * (dim + 1))
         parts, rows = null_space.parts[cells], np.arange(len(cells))
@@ -118,15 +113,6 @@ class CoarseSpace:
         free = global_max(mesh.comm, int(not problem.essential[mesh.boundary].any(axis=1).all()))
         least = global_min(mesh.comm, mu.min(initial=np.inf))
         return not free and global_max(mesh.comm, mu.max(initial=0.0)) <= _CONTRAST * least
-
-
-def stretched_cells(mesh: Mesh) -> BoolArray | None:
-    """The stretched local cells, if the whole mesh has many."""
-    steepest = np.einsum("nfd,nfd->fn", mesh.gradients, mesh.gradients).max(axis=0)
-    found = steepest * mesh.face_diameters.T.max(axis=0) ** 2 > _ASPECT**2
-    return (
-        found if global_sum(mesh.comm, found[mesh.owned].sum()) > _SHARE * mesh.n_global else None
-    )
 
 
 def inclusion(

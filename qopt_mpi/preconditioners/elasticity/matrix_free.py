@@ -12,7 +12,6 @@ from qopt_mpi.linalg.scope import PetscScope
 from qopt_mpi.linalg.system import Hierarchy, Level
 from qopt_mpi.preconditioners.continuous import ContinuousOperator
 from qopt_mpi.preconditioners.elasticity.coarse import CoarseSpace
-from qopt_mpi.problems.elasticity import Elasticity
 from qopt_mpi.reference.bases import inverted, low_energy
 from qopt_mpi.solvers.cycle import (
     Chebyshev,
@@ -27,7 +26,7 @@ from qopt_mpi.solvers.eisenstat import CoarseSolver
 
 
 def matrix_free(
-    problem: Elasticity, form: Form, space: Continuous, scope: PetscScope
+    coarse: CoarseSpace, form: Form, space: Continuous, scope: PetscScope
 ) -> Hierarchy | None:
     """One level, with a cycle as its preconditioner; None if there is no kernel for it.
 
@@ -35,7 +34,7 @@ def matrix_free(
     """
     if space.basis.degree == 1 or not space.is_uniform:
         return None
-    if (cells := ElasticCells.compile(form, problem.space.global_size)) is None:
+    if (cells := ElasticCells.compile(form, coarse.problem.space.global_size)) is None:
         return None
     ghosted, shapes = Ghosted(space, space.numbers[form.mesh.owned]), low_energy(space.basis)
     nodal = ContinuousOperator(form, space, ghosted, cells, np.eye(len(shapes)), scope)
@@ -47,7 +46,7 @@ def matrix_free(
         return np.multiply(residual, weights, out=residual)
 
     relaxation = Chebyshev(operator, jacobi, 2, largest_eigenvalue(operator, jacobi, diagonal))
-    coarse, correction = CoarseSpace(problem, scope), None
+    correction = None
     if coarse.space.global_size:
         level = coarse.level(form, space, inverted(space.basis, shapes) @ space.basis.nodes)
         solver, views = CoarseSolver(level, scope, "mg_coarse_"), Views(level.matrix, scope)
