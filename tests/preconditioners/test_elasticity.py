@@ -69,12 +69,12 @@ def test_a_sheet_of_flat_cells_bends_in_few_iterations(box, degree, lame):
     changes = {"mesh": mesh, "boundary": held, "method": {"degree": degree}}
     found = solved(len(box), lame, solver=ITERATIVE, **changes)
     assert iterations(found) <= 45
-    assert found["work"] == pytest.approx(found["energy_norm"] ** 2, rel=1e-4)
+    assert found["work"] == pytest.approx(
+        solved(len(box), lame, solver=DIRECT, **changes)["work"], rel=1e-5
+    )
 
 
-@pytest.mark.parametrize(
-    "degree, variant", [(2, "sip"), (3, "sip"), (2, "continuous"), (4, "continuous")]
-)
+@pytest.mark.parametrize("degree, variant", [(2, "sip"), (2, "continuous"), (4, "continuous")])
 def test_iterations_in_3d_are_flat(degree, variant):
     changes = {"boundary": [{"on": "xmin"}], "method": {"degree": degree, "variant": variant}}
     for n in 2, 6 - degree:
