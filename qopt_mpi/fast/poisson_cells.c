@@ -161,3 +161,23 @@ void arrange(int64_t batches, const int32_t (*order)[W], int64_t cells, int64_t 
         for (int64_t row = 0; row < count; row++)
             LANE(w) records[k * width + first + row][w] = rows[row * cells + order[k][w]];
 }
+
+/* Put each of the cells in the first batch that has room, and none of its neighbours. So a batch can
+ * be relaxed at once, and memory is still read nearly in order. Returns the number of batches: at
+ * most count / W + SIDES + 1. `batch` is -1 for all local cells, and `filled` is 0 for all batches. */
+int64_t schedule(int64_t count, const int64_t *cells, const int32_t (*opposite)[SIDES],
+                 int32_t *batch, int32_t *filled, int32_t (*order)[W]) {
+    int64_t open = 0, batches = 0;
+    for (int64_t i = 0; i < count; i++) {
+        const int32_t *other = opposite[cells[i]];
+        int64_t k = open;
+        for (int taken = 1; taken; k += taken) {
+            taken = filled[k] == W;
+            EACH(f, SIDES) taken |= other[f] >= 0 && batch[other[f] / SIDES] == k;
+        }
+        for (int w = filled[k]; w < (filled[k] ? filled[k] + 1 : W); w++) order[k][w] = cells[i];
+        batch[cells[i]] = k, filled[k]++, batches = MOST(batches, k + 1);
+        while (filled[open] == W) open++;
+    }
+    return batches;
+}

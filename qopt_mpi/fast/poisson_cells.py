@@ -14,6 +14,8 @@ from qopt_mpi.fast.poisson_numbers import CellNumbers, reference_matrices
 from qopt_mpi.fem.space import Space
 from qopt_mpi.jit import compiler
 from qopt_mpi.jit.compiler import Compiled
+from qopt_mpi.mesh.mesh import Mesh
+from qopt_mpi.parallel import global_min
 from qopt_mpi.reference import Basis, face_vertices, lattice, simplex_rule
 from qopt_mpi.reference.bases import bernstein, entities, from_bernstein, to_bernstein
 
@@ -91,6 +93,8 @@ def _tables(basis: Basis, parts: int, means: int, reacts: int, mass_means: int) 
 
 def cell_kernel(numbers: CellNumbers, size: int, *files: Path, **constants: Any) -> Compiled | None:
     """The kernel for these numbers, followed by other files. Collective."""
+    if not global_min(numbers.mesh.comm, int(numbers.mesh.opposite.dtype == np.int32)):
+        return None
     counts = *numbers.means.shape[:2], len(numbers.reaction), len(numbers.reaction_means)
     tables: Mapping[str, Any] = _tables(numbers.parts.form.basis, *counts)
     files = (Path(__file__).with_suffix(".c"), *files)
@@ -103,8 +107,7 @@ class CompiledCells:
     """The terms within the owned cells. Building them is collective.
 
     Attributes:
-        order: The cells of each batch, shape (batches, lanes). A batch's cells are far apart, so
-            that they can be relaxed at once.
+        order: The cells of each batch, shape (batches, lanes). No two in a batch share a face.
         inner: The number of batches, first in `order`, that have no ghost for a neighbour.
         arguments: What the kernel's functions take to describe the terms.
     """
@@ -117,7 +120,7 @@ class CompiledCells:
             np.flatnonzero(mesh.opposite[mesh.owned] >= mesh.n_owned * (mesh.dim + 1))
             // (mesh.dim + 1)
         ] = True
-        batches = [_batches(np.flatnonzero(chosen)) for chosen in (~outer, outer)]
+        batches = [_batches(library, mesh, np.flatnonzero(chosen)) for chosen in (~outer, outer)]
         self.order, self.inner = np.concatenate(batches), len(batches[0])
 
         rows = [each for pair in zip(numbers.edges, numbers.means, strict=True) for each in pair]
@@ -152,11 +155,8 @@ class CompiledCells:
         return np.asarray(found)
 
 
-def _batches(cells: IntArray) -> IntArray:
-    """Each lane takes a run of the cells. Places that are left over repeat their batch's first."""
-    count = -(-len(cells) // compiler.LANES)
-    # Runs that lie a power of two apart would compete for the same lines of the cache.
-    count += (37 - count) % 64 * (count > 1000)
-    table = np.tile(cells[:count].astype(np.int32), (compiler.LANES, 1))
-    table.ravel()[: len(cells)] = cells
-    return np.ascontiguousarray(table.T)
+def _batches(library: Compiled, mesh: Mesh, cells: IntArray) -> IntArray:
+    """Places that are left over repeat their batch's first cell."""
+    order = np.empty((len(cells) // compiler.LANES + mesh.dim + 3, compiler.LANES), np.int32)
+    work = np.full(mesh.n_local, -1, np.int32), np.zeros(len(order), np.int32)
+    return order[: library.schedule(len(cells), cells, mesh.opposite, *work, order)]

@@ -15,6 +15,8 @@ typedef struct {
     flux_part part[PARTS];
 } side;
 
+typedef int32_t small __attribute__((vector_size(4 * W), aligned(4)));
+typedef int64_t wide __attribute__((vector_size(8 * W)));
 typedef float narrow __attribute__((vector_size(4 * W), aligned(4)));
 #if W == 4 && defined(__AVX__) && !defined(__clang__)
 #define WIDEN(v) __builtin_ia32_cvtps2pd256(v) /* GCC 12 would convert it in halves. */
@@ -25,8 +27,8 @@ typedef float narrow __attribute__((vector_size(4 * W), aligned(4)));
 /* What describes the operator. theta and fluxes are the factors of the two flux terms. */
 #define OPERATOR const int32_t (*order)[W], const cell *records, const int32_t *which, \
     const double (*blocks)[N][N], const side (*sides)[SIDES], double theta, double fluxes
-/* opposite holds cell * SIDES + face, or -1; cells past the owned ones are in ghosts. */
-#define NEIGHBOURS int64_t owned, const int32_t (*opposite)[SIDES], const double *ghosts
+/* opposite[batch] holds cell * SIDES + face, or -1; cells past the owned ones are in ghosts. */
+#define NEIGHBOURS int64_t owned, const small (*opposite)[SIDES], const double *ghosts
 
 enum { N_NEAR = N_FACE + N_FLUX, N_LOWER = N * (N - 1) / 2 };
 
@@ -76,36 +78,82 @@ static void rows(OPERATOR, int64_t k, const lanes *restrict u, lanes beyond[rest
 
 #define ROWS(k, u, beyond, out) rows(order, records, which, blocks, sides, theta, fluxes, k, u, beyond, out)
 
-INLINE void load(const int32_t *cells, const double (*x)[N], lanes *u) {
+#ifdef __has_builtin
+#if __has_builtin(__builtin_shufflevector) && W >= 4 && N >= 4
+#define BY_FOURS
+#endif
+#endif
+
+#ifdef BY_FOURS
+typedef double four __attribute__((vector_size(32), aligned(8)));
+#if W == 8
+#define MIX(u, v, a, b, c, d) __builtin_shufflevector(u, v, a, b, c, d, a + 4, b + 4, c + 4, d + 4)
+#define FOURS(from, w, i) __builtin_shufflevector(*(const four *)(from[w] + i), *(const four *)(from[w + 4] + i), 0, 1, 2, 3, 4, 5, 6, 7)
+#else
+#define MIX __builtin_shufflevector
+#define FOURS(from, w, i) *(const four *)(from[w] + i)
+#endif
+
+/* Four vectors, in squares of four lanes. */
+INLINE void transpose(lanes a, lanes b, lanes c, lanes d, lanes *to) {
+    const lanes p = MIX(a, b, 0, W, 2, W + 2), q = MIX(a, b, 1, W + 1, 3, W + 3);
+    const lanes r = MIX(c, d, 0, W, 2, W + 2), s = MIX(c, d, 1, W + 1, 3, W + 3);
+    to[0] = MIX(p, r, 0, 1, W, W + 1), to[2] = MIX(p, r, 2, 3, W + 2, W + 3);
+    to[1] = MIX(q, s, 0, 1, W, W + 1), to[3] = MIX(q, s, 2, 3, W + 2, W + 3);
+}
+#endif
+
+/* u[i][w] = from[w][i] */
+INLINE void load_rows(const double *const *from, lanes *u) {
+#ifdef BY_FOURS
+    EACH(step, (N + 3) / 4) {
+        const int i = LEAST(4 * step, N - 4);
+        transpose(FOURS(from, 0, i), FOURS(from, 1, i), FOURS(from, 2, i), FOURS(from, 3, i), u + i);
+    }
+#else
     EACH(i, N) {
         lanes v = ZERO;
-        LANE(w) v[w] = x[cells[w]][i];
+        LANE(w) v[w] = from[w][i];
         u[i] = v;
     }
+#endif
+}
+
+INLINE void load(const int32_t *cells, const double (*x)[N], lanes *u) {
+    const double *from[W];
+    LANE(w) from[w] = x[cells[w]];
+    load_rows(from, u);
 }
 
 INLINE void store(const int32_t *cells, const lanes *u, double (*x)[N]) {
-    LANE(w) {
-        double *to = x[cells[w]];
-        EACH(i, N) to[i] = u[i][w];
+#ifdef BY_FOURS
+    EACH(step, (N + 3) / 4) {
+        const int i = LEAST(4 * step, N - 4);
+        union { lanes whole[4]; four part[4][W / 4]; } rows;
+        transpose(u[i], u[i + 1], u[i + 2], u[i + 3], rows.whole);
+        LANE(w) *(four *)(x[cells[w]] + i) = rows.part[w % 4][w / 4];
     }
+#else
+    LANE(w) EACH(i, N) x[cells[w]][i] = u[i][w];
+#endif
 }
 
-static void load_beyond(const int32_t *cells, NEIGHBOURS, const double (*x)[N], lanes beyond[restrict][N_NEAR]) {
-    static const double NONE[N];
+/* Whole rows are loaded, and each lane then keeps the layers of its neighbour's face. */
+static void load_beyond(int64_t k, NEIGHBOURS, const double (*x)[N], lanes beyond[restrict][N_NEAR]) {
     for (int f = 0; f < SIDES; f++) {
+        const small other = opposite[k][f], at = (other & (other >= 0)) / SIDES;
+        const wide cell = __builtin_convertvector(at, wide);
+        const wide face = __builtin_convertvector(other - at * SIDES, wide);
+        const int64_t shift = (intptr_t)ghosts - (intptr_t)(x + owned);
+        const wide address = (intptr_t)x + cell * (int)sizeof *x + ((cell >= owned) & shift);
         const double *from[W];
-        const int *near[W];
-        LANE(w) {
-            const int32_t other = opposite[cells[w]][f];
-            const int64_t at = (uint32_t)other / SIDES;
-            from[w] = other < 0 ? NONE : at < owned ? x[at] : ghosts + (at - owned) * N;
-            near[w] = NEAR[(uint32_t)other % SIDES];
-        }
+        lanes all[N];
+        LANE(w) from[w] = (const double *)(intptr_t)address[w];
+        load_rows(from, all);
         EACH(a, N_NEAR) {
-            lanes v = ZERO;
-            LANE(w) v[w] = from[w][near[w][a]];
-            beyond[f][a] = v;
+            wide bits = {0};
+            UP_TO(4) for (int g = 0; g < SIDES; g++) bits |= (face == g) & (wide)all[NEAR[g][a]];
+            beyond[f][a] = (lanes)bits;
         }
     }
 }
@@ -123,7 +171,7 @@ void multiply(int64_t first, int64_t last, OPERATOR, NEIGHBOURS, const double (*
         lanes u[N], beyond[SIDES][N_NEAR], out[N];
         prefetch(sides + k + 2, sizeof *sides);
         load(order[k], x, u);
-        load_beyond(order[k], owned, opposite, ghosts, x, beyond);
+        load_beyond(k, owned, opposite, ghosts, x, beyond);
         ROWS(k, u, beyond, out);
         if (b) {
             load(order[k], b, u);
@@ -185,7 +233,7 @@ void sweep(int64_t batches, int64_t step, OPERATOR, NEIGHBOURS, const narrow (*l
         prefetch(lower + k + step, sizeof *lower);
         load(order[k], x, u);
         load(order[k], b, r);
-        load_beyond(order[k], owned, opposite, ghosts, x, beyond);
+        load_beyond(k, owned, opposite, ghosts, x, beyond);
         ROWS(k, u, beyond, out);
 #define LOWER(l) WIDEN(lower[k][i * (i - 1) / 2 + (l)])
         EACH(i, N) r[i] = LESS_PRODUCTS(r[i] - out[i], i, LOWER, r);

@@ -16,7 +16,6 @@ from qopt_mpi.fast.poisson_cells import CompiledCells, cell_kernel, packed, plac
 from qopt_mpi.fast.poisson_numbers import CellNumbers
 from qopt_mpi.fem.space import Space
 from qopt_mpi.linalg.ghosted import Ghosted
-from qopt_mpi.parallel import global_min
 from qopt_mpi.reference import Basis, lattice
 from qopt_mpi.reference.bases import from_bernstein
 
@@ -66,14 +65,13 @@ class Operator:
         penalty = np.ascontiguousarray(jumps.penalty[..., 0] * mesh.areas)
         given = (mesh.opposite, numbers.edges, penalty, average, flux_means, jump_means)
         self.library.arrange_sides(count, cells.order, mesh.n_local, *given, self._sides)
+        self.opposite = np.ascontiguousarray(mesh.opposite.take(cells.order, 0).swapaxes(1, 2))
         self._factors = (jumps.symmetry, 1.0)
 
     @classmethod
     def compile(cls, numbers: CellNumbers, space: Space) -> "Operator | None":
         """The operator, if it is large and there is a C compiler."""
         mesh, source = numbers.mesh, Path(__file__).with_suffix(".c")
-        if not global_min(mesh.comm, int(mesh.opposite.dtype == np.int32)):
-            return None
         tables = _tables(space.basis, numbers.means.shape[1] > 0, mesh.axisymmetric)
         library = cell_kernel(numbers, space.global_size, source, **tables)
         return None if library is None else cls(CompiledCells(library, numbers), numbers, space)
@@ -101,7 +99,7 @@ class Operator:
 
         def run(first: int, last: int, ghosts: FloatArray | None = None) -> None:
             if first < last:
-                given = (mesh.n_owned, mesh.opposite, ghosts, x, b, *tests, y)
+                given = (mesh.n_owned, self.opposite, ghosts, x, b, *tests, y)
                 self.library.multiply(first, last, *self.arguments, *given)
 
         rows = x.reshape(-1, len(self.shapes))
@@ -124,7 +122,7 @@ class GaussSeidel:
         rows = x.reshape(-1, len(operator.shapes))
         ghosts = mesh.n_local - mesh.n_owned
         beyond = np.zeros((ghosts, rows.shape[1])) if zero else mesh.halo.fetch(rows)
-        given = (*operator.arguments, mesh.n_owned, mesh.opposite, beyond, *self.factors, b, x)
+        given = (*operator.arguments, mesh.n_owned, operator.opposite, beyond, *self.factors, b, x)
         operator.library.sweep(len(operator.cells.order), -1 if back else 1, *given)
 
 
