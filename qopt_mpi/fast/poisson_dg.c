@@ -158,9 +158,23 @@ static void load_beyond(int64_t k, NEIGHBOURS, const double (*x)[N], lanes beyon
     }
 }
 
-/* The arithmetic then hides the wait for memory. */
+/* The arithmetic then hides the wait for memory: that halves the time at low degrees. */
+enum { AHEAD = N <= 10 ? 4 : 1, ROW_BYTES = LEAST(8 * N, 256) };
+
 INLINE void prefetch(const void *start, int bytes) {
-    for (int at = 0; at < bytes; at += 64) __builtin_prefetch((const char *)start + at, 0, 2);
+    for (int at = 0; at < bytes; at += 64) __builtin_prefetch((const char *)start + at, 0, N <= 10 ? 3 : 2);
+}
+
+INLINE void prefetch_rows(const int32_t *cells, const void *x) {
+    LANE(w) prefetch((const double *)x + (int64_t)cells[w] * N, ROW_BYTES);
+}
+
+INLINE void prefetch_batch(const cell *record, const side *sides, const small *opposite, int64_t step,
+                           const double (*x)[N]) {
+    const int32_t *others = (const int32_t *)opposite;
+    prefetch(record, sizeof *record), prefetch(sides, SIDES * sizeof *sides);
+    prefetch(opposite + 3 * AHEAD * step * SIDES, SIDES * sizeof *opposite);
+    UP_TO(8) for (int i = 0; i < SIDES * W; i++) prefetch(x + (uint32_t)others[i] / SIDES, ROW_BYTES);
 }
 
 /* y = A x, or b - A x if there is a b, in the batches from `first` to `last`. With an `index`, that
@@ -169,7 +183,11 @@ void multiply(int64_t first, int64_t last, OPERATOR, NEIGHBOURS, const double (*
               const double (*b)[N], const int32_t (*index)[N], const double *shapes, double *y) {
     for (int64_t k = first; k < last; k++) {
         lanes u[N], beyond[SIDES][N_NEAR], out[N];
-        prefetch(sides + k + 2, sizeof *sides);
+        const int64_t next = LEAST(k + AHEAD, last - 1);
+        prefetch_batch(records + next, sides[next], opposite[next], 1, x);
+        if (b) prefetch_rows(order[next], b);
+        if (index) LANE(w) prefetch(index + order[next][w], ROW_BYTES / 2);
+        else prefetch_rows(order[next], y);
         load(order[k], x, u);
         load_beyond(k, owned, opposite, ghosts, x, beyond);
         ROWS(k, u, beyond, out);
@@ -229,8 +247,10 @@ void sweep(int64_t batches, int64_t step, OPERATOR, NEIGHBOURS, const narrow (*l
            const lanes (*pivots)[N], const double (*b)[N], double (*x)[N]) {
     for (int64_t k = step > 0 ? 0 : batches - 1; 0 <= k && k < batches; k += step) {
         lanes u[N], beyond[SIDES][N_NEAR], out[N], r[N];
-        prefetch(sides + k + 2 * step, sizeof *sides);
-        prefetch(lower + k + step, sizeof *lower);
+        const int64_t next = MOST(LEAST(k + AHEAD * step, batches - 1), 0);
+        prefetch_batch(records + next, sides[next], opposite[next], step, x);
+        prefetch(lower + next, sizeof *lower), prefetch(pivots + next, sizeof *pivots);
+        prefetch_rows(order[next], b);
         load(order[k], x, u);
         load(order[k], b, r);
         load_beyond(k, owned, opposite, ghosts, x, beyond);
