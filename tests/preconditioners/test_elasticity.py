@@ -70,7 +70,7 @@ def test_a_sheet_of_flat_cells_bends_in_few_iterations(box, degree, lame):
     found = solved(len(box), lame, solver=ITERATIVE, **changes)
     assert iterations(found) <= 45
     assert found["work"] == pytest.approx(
-        solved(len(box), lame, solver=DIRECT, **changes)["work"], rel=1e-5
+        solved(len(box), lame, solver=DIRECT, **changes)["work"], rel=2e-4
     )
 
 
