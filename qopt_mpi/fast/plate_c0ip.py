@@ -1,4 +1,4 @@
-"""The plate's matrix. Rank-local.
+"""The plate's matrix.
 
 The continuity of the functions is used before anything is summed: a cell gives one block for its
 own nodes, and for each edge one that joins its nodes off that edge to those of the neighbour.
@@ -51,7 +51,7 @@ def plate_matrix(
     tiles: Tiles | None = None,
     spacing: FloatArray | None = None,
 ) -> UnassembledMatrix:
-    """The terms of the owned cells, and of the edges whose first side is in one.
+    """The terms of the owned cells, and of the edges whose first side is in one. Collective.
 
     With `tiles`, on squares with the sides `spacing`, rows that repeat are left to a stencil.
     """
@@ -68,7 +68,7 @@ def plate_matrix(
     by_row = sparse.csr_matrix(incidence, (count, index.size))
     del places, incidence
     sides = _Sides(parts, spacing if tiles else None)
-    tensor, product = _tensor(form.basis), Product()
+    tensor, product = _tensor(form.basis), Product(mesh.comm, space.global_size)
     pattern, starts = _layout(form.basis)
     far = _side_order(form.basis)[:, form.basis.degree + 1 :]
     beyond = index.take(far.ravel(), axis=1).reshape(-1, far.shape[1])

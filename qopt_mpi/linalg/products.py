@@ -1,17 +1,15 @@
-"""Sparse matrices that are built a run of rows at a time, to bound the memory. Rank-local."""
+"""Sparse matrices that are built a run of rows at a time, to bound the memory."""
 
 from collections.abc import Iterable
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
+from mpi4py import MPI
 from scipy import sparse
 
 from qopt_mpi.arrays import FloatArray, zeros
-
-try:
-    from scipy.sparse._sparsetools import csr_matmat
-except ImportError:
-    csr_matmat = None
+from qopt_mpi.jit.compiler import compiled
 
 _RUN_ENTRIES = 40_000
 # A row sum this small, relative to the row, is rounding error.
@@ -19,10 +17,7 @@ _ROUNDING = 1e-13
 
 
 def row_runs(left: sparse.csr_matrix, most: int) -> list[slice]:
-    """Cut a product's left factor into runs of equal work, and at most so many of them.
-
-    Each run costs SciPy work arrays as long as a row of the product.
-    """
+    """Cut a product's left factor into runs of equal work, and at most so many of them."""
     step = max(_RUN_ENTRIES, left.nnz // most + 1)
     cuts = np.searchsorted(left.indptr, np.arange(step, left.nnz, step, dtype=left.indptr.dtype))
     return [slice(*ends) for ends in pairwise(sorted({0, *cuts.tolist(), left.shape[0]}))]
@@ -31,30 +26,35 @@ def row_runs(left: sparse.csr_matrix, most: int) -> list[slice]:
 class Product:
     """Multiplies sparse matrices into arrays that the next product overwrites.
 
-    SciPy's own product first counts its entries, which is a third of its time, and takes fresh
-    memory for them. Here a bound will do, since pages that are never written cost nothing.
+    SciPy's product first counts its entries, and takes fresh memory for them. For the kernel a
+    bound will do, since pages that are never written cost nothing. Making one is collective.
+
+    Args:
+        size: About the global number of rows.
     """
 
-    def __init__(self) -> None:
-        self.columns, self.values = np.empty(0, np.int32), np.empty(0)
+    def __init__(self, comm: MPI.Comm, size: int) -> None:
+        self.library = compiled(comm, size, Path(__file__).with_suffix(".c"))
+        self.columns, self.values, self.sums = np.empty(0, np.int32), np.empty(0), np.empty(0)
 
     def __call__(
         self, left: sparse.csr_matrix, right: sparse.csr_matrix, longest: int
     ) -> sparse.csr_matrix:
         """The product, with unsorted columns. No row of `right` is longer than `longest`."""
-        shape = left.shape[0], right.shape[1]
-        bound = min(left.nnz * longest, shape[0] * shape[1])
+        shape, bound = (left.shape[0], right.shape[1]), left.nnz * longest + 1
         narrow = left.indices.dtype == right.indices.dtype == np.int32 and bound < 2**28
-        if csr_matmat is None or not narrow:
+        if self.library is None or not narrow:
             return left @ right
         if bound > len(self.values):
             room = bound * 5 // 4
             self.columns, self.values = np.empty(room, np.int32), np.empty(room)
+        if shape[1] > len(self.sums):
+            self.sums = np.zeros(2 * shape[1])
         starts = np.empty(shape[0] + 1, np.int32)
         factors = [
             array for each in (left, right) for array in (each.indptr, each.indices, each.data)
         ]
-        csr_matmat(*shape, *factors, starts, self.columns, self.values)
+        self.library.multiply(shape[0], *factors, self.sums, starts, self.columns, self.values)
         # The constructor would copy these views.
         result = sparse.csr_matrix(shape)
         result.indptr, result.indices = starts, self.columns[: starts[-1]]

@@ -1,4 +1,4 @@
-"""Matrices that are kept as a sum of one part a rank, so that coarsening them is rank-local."""
+"""Matrices that are kept as a sum of one part a rank, so that coarsening them sends nothing."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -60,13 +60,15 @@ class UnassembledMatrix:
     def coarsened(
         self, prolongation: sparse.csr_matrix, numbering: Numbering, tiles: Tiles | None
     ) -> "UnassembledMatrix":
-        """PᵀAP, for a P between the rows of two parts. Rank-local."""
+        """PᵀAP, for a P between the rows of two parts. Collective."""
         count = prolongation.shape[1]
         needed = np.ones(count, bool) if tiles is None else tiles.needed(count)
         restriction = _transposed(prolongation, needed)
         touched = np.zeros(len(self.sizes), bool)
         touched[restriction.indices] = True
-        part, first, second = self.explicit(touched).part, Product(), Product()
+        comm, part = numbering.comm, self.explicit(touched).part
+        size = comm.allreduce(self.numbering.owned)
+        first, second = Product(comm, size), Product(comm, size)
         longest = [int(np.diff(each.indptr).max(initial=0)) for each in (part, prolongation)]
         blocks = (
             second(first(restriction[run], part, longest[0]), prolongation, longest[1])

@@ -156,12 +156,18 @@ def test_too_small_a_penalty_is_refused(n, kind):
         report(method={"penalty": 1.5}, solver={"type": kind}, **keys)
 
 
-@pytest.mark.parametrize("kernel", [products.csr_matmat, None], ids=["direct", "public"])
-def test_stacked_products_vanish_exactly_on_constants(kernel, monkeypatch):
-    monkeypatch.setattr(products, "csr_matmat", kernel)
+def test_a_product_whose_sums_cancel_on_the_way(either_path):
+    rng = np.random.default_rng(0)
+    left, right = (sparse.csr_matrix(rng.integers(-1, 2, (40, 40)) * 1.0) for _ in range(2))
+    found = products.Product(COMM, 40)(left, right, 40)
+    assert (found.toarray() == left.toarray() @ right.toarray()).all()
+    assert found.nnz == np.count_nonzero(found.toarray())
+
+
+def test_stacked_products_vanish_exactly_on_constants(either_path):
     scales = 10 ** np.random.default_rng(0).uniform(-2, 2, (9000, 1))
     second = sparse.diags([1.0, -2.0, 1.0], [0, 1, 2], (9000, 9002), "csr")
-    left, product = second.multiply(scales).T.tocsr(), products.Product()
+    left, product = second.multiply(scales).T.tocsr(), products.Product(COMM, 9000)
     blocks = (product(left[run], second, 3) for run in (slice(0, 10), slice(10, 9002)))
     matrix, sizes = products.stack(9002, 10, blocks)
     assert abs(matrix - left @ second).max() < 1e-13 * sizes.max()
