@@ -1,4 +1,4 @@
-// NAFEMS LE1, graded towards the point (2, 0). Mesh with: gmsh -2 le1.geo
+// NAFEMS LE1, in metres. Mesh with: gmsh -2 le1.geo
 Point(1) = {0, 0, 0};
 Point(2) = {2, 0, 0};
 Point(3) = {3.25, 0, 0};
@@ -15,8 +15,4 @@ Physical Curve("outer") = {2};
 Physical Curve("left") = {3};
 Physical Curve("inner") = {4};
 Physical Surface("membrane") = {1};
-
-Field[1] = MathEval;
-Field[1].F = "Min(0.001 + 0.15 * Sqrt((x - 2)^2 + y^2), 0.12)";
-Background Field = 1;
-Mesh.MeshSizeExtendFromBoundary = 0;
+Mesh.MeshSizeMax = 0.4;

@@ -12,7 +12,7 @@ from qopt_mpi.errors import InputError
 
 _EXAMPLES = """\
 examples:
-  qopt-mpi example cable                 copy a bundled case here
+  qopt-mpi example cable                 copy a bundled case here; `example` alone lists all
   qopt-mpi cable.toml                    solve it, and write cable.vtkhdf
   mpirun -n 64 qopt-mpi cable.toml --set mesh.refine=4 --json report.json
   qopt-mpi study cable.toml --levels 4 --vary method.degree=1,2

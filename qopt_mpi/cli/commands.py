@@ -34,10 +34,10 @@ from qopt_mpi.parallel.communicator import private
 Command = Callable[[Namespace, MPI.Comm, Progress], tuple[Report, str]]
 
 _NEXT_STEPS = """
-That was the bundled case "cable". To go on:
-  qopt-mpi example cable    copy it here, to edit and solve (`example` alone lists all)
-  qopt-mpi cable.toml       solve it and write cable.vtkhdf, for ParaView or `qopt-mpi plot`
-  qopt-mpi --help           all commands; in a checkout, type scripts/run for qopt-mpi"""
+That was the bundled case "hotplate". To go on:
+  qopt-mpi example hotplate   copy it here, to edit and solve (`example` alone lists all)
+  qopt-mpi hotplate.toml      solve it and write hotplate.vtkhdf, for ParaView, `plot` or `report`
+  qopt-mpi --help             all commands; in a checkout, type scripts/run for qopt-mpi"""
 
 
 def run(arguments: Namespace, comm: MPI.Comm) -> int:

@@ -9,7 +9,7 @@ from qopt_mpi.errors import InputError
 from qopt_mpi.files.atomic import check_writable, replacing
 from qopt_mpi.wording import suggestion
 
-FIRST = "cable"
+FIRST = "hotplate"
 
 
 def bundled() -> dict[str, Path]:

@@ -1,17 +1,19 @@
 """Progress on long runs: one changing line on a terminal, plain lines in a batch log."""
 
 import logging
+import re
 import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import inf
 from time import monotonic
 
 from qopt_mpi.cli.streams import tell
 
 # A run that is over sooner needs no progress.
 _QUIET_SECONDS = 2.0
-# Between two iterations shown, on a terminal and in a log.
+# Between two messages of one kind, on a terminal and in a log.
 _PAUSE_SECONDS = {True: 0.2, False: 5.0}
 
 
@@ -22,21 +24,25 @@ class Progress(logging.Handler):
         super().__init__()
         self.terminal = sys.stderr is not None and sys.stderr.isatty()
         self.start = monotonic()
-        self.last = -float("inf")
+        self.shown: dict[object, float] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
         elapsed = monotonic() - self.start
-        hurried = elapsed - self.last < _PAUSE_SECONDS[self.terminal]
-        if elapsed < _QUIET_SECONDS or (hurried and record.levelno < logging.INFO):
+        # An iteration waits for the last line of any kind, a phase for the last of its own.
+        kind = None if record.levelno < logging.INFO else re.sub(r"\d.*", "", record.getMessage())
+        if self.terminal and kind:
+            self.shown.pop(kind, None)
+        hurried = elapsed - self.shown.get(kind, -inf) < _PAUSE_SECONDS[self.terminal]
+        if elapsed < _QUIET_SECONDS or hurried:
             return
-        self.last = elapsed
+        self.shown[kind] = self.shown[None] = elapsed
         line = f"[{elapsed:6.1f} s] {record.getMessage()}"
         width = shutil.get_terminal_size().columns - 1
         tell(f"\r\033[K{line[:width]}" if self.terminal else f"{line}\n")
 
     def clear(self) -> None:
         """Make room for other output."""
-        if self.terminal and self.last > 0:
+        if self.terminal and self.shown:
             tell("\r\033[K")
 
 

@@ -32,6 +32,7 @@ Rows = list[tuple[str, str]]
 
 CELLS = {1: "intervals", 2: "triangles", 3: "tetrahedra"}
 _MOST_ROWS, _MOST_TAGS = 12, 100
+_CAVEAT = ("", "(peaks at a concentrated load or support may grow as the mesh is refined)")
 _VARIANTS = {"nip": ", NIP", "continuous": ", continuous"}
 
 
@@ -157,15 +158,16 @@ def _peaks(report: Report, case: Report, digits: Digits) -> Rows:
             texts = [f"{end} " * name.startswith("principal") + f"{values['max']} everywhere"]
         rows.append((heading, ", ".join(texts)))
     if rows and _is_concentrated(case, report["mesh"]["dim"]):
-        rows.append(
-            ("", "(peaks at a concentrated load or support may grow as the mesh is refined)")
-        )
+        rows.append(_CAVEAT)
     return rows
 
 
 def _is_concentrated(case: Report, dim: int) -> bool:
     """Whether something acts on less than a face, so that the flux or stress there is infinite."""
-    thin = ("point", "dipole", "line")[: 3 if dim == 3 else 2] if dim > 1 else ()
+    # In 2D it is so at the ends of a line, except for a plate's moments.
+    thin = (
+        ("point", "dipole", "line")[: 2 if case.get("problem") == "plate" else 3] if dim > 1 else ()
+    )
     return any(
         load["type"] in thin and not load.get("radius") for load in case.get("load", ())
     ) or (dim > 1 and any(dim == 3 or "points" not in entry for entry in case.get("support", ())))
@@ -185,7 +187,8 @@ def _forces(report: Report, case: Report, digits: Digits) -> Rows:
         group = listed(
             "support" if key == "supports" else field_label(key, case), texts, len(names)
         )
-        if whole in forces:
+        # Where all is insulated and something else takes the load, there is nothing to say.
+        if whole in forces and (names or "absorbed" not in report):
             total = digits.force(forces[whole], among)
             group.append(("" if group else field_label(key, case), f"{whole}: {total}"))
         rows += group
@@ -234,4 +237,7 @@ def _sweep(report: Report, case: Report) -> Rows:
     heading, *lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in table)
     cases = listed("", iter(lines), len(report["sweep"]))
     envelope = [f"{name}: {low} to {high}" for name, low, high in envelope_rows(report, case)]
-    return [("sweep", heading), *cases, *listed("envelope", envelope)]
+    caveat = [_CAVEAT] * _is_concentrated(
+        case, report["sweep"][0].get("mesh", report["mesh"])["dim"]
+    )
+    return [("sweep", heading), *cases, *listed("envelope", envelope), *caveat]

@@ -4,7 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 from qopt_mpi.output.digits import Digits, Report, largest, number, percent
-from qopt_mpi.output.names import case_name, components, field_label, printable, probe_fields
+from qopt_mpi.output.names import (
+    case_name,
+    components,
+    field_label,
+    printable,
+    probe_fields,
+    scalars,
+)
 
 # The fields whose extremes matter most, each with a short heading and the end that does.
 PEAKS = (
@@ -55,11 +62,15 @@ def sum_key(forces: Report) -> str:
     return "ALL" if "ALL" in forces and "all" in forces else "all"
 
 
+def _goal_field(probe: Report, case: Report) -> str:
+    """The field that a probe is there for, and that its uncertainty belongs to."""
+    stresses = _STRESSES if case.get("adapt", {}).get("goal") == "stresses" else ()
+    return next((name for name in stresses if name in probe), "smoothed")
+
+
 def probe_texts(probe: Report, case: Report, digits: Digits) -> dict[str, str]:
     """Each value at a probe as text, by the name of its field."""
-    fields, texts = probe_fields(probe), {}
-    stresses = case.get("adapt", {}).get("goal") == "stresses"
-    goal = next((name for name in _STRESSES if name in fields), "") if stresses else "smoothed"
+    fields, texts, goal = probe_fields(probe), {}, _goal_field(probe, case)
     for name, value in fields.items():
         doubt = probe.get("uncertainty") if name == goal else None
         parts = components(value)
@@ -93,10 +104,11 @@ def envelope_rows(report: Report, case: Report) -> list[tuple[str, str, str]]:
     for probe in envelope.get("probes", ()):
         stresses = {name: probe[name] for name in _STRESSES if name in probe}
         for name, found in {"smoothed": probe, **stresses}.items():
-            low, high = (
-                probe_texts({name: found[end]}, {}, digits)[name] for end in ("min", "max")
-            )
-            rows.append((f"{field_label(name, case)} at {given_place(probe['at'])}", low, high))
+            # The ends of each component come from different cases, so each has its own row.
+            low, high = (scalars({name: found[end]}) for end in ("min", "max"))
+            for part in low:
+                label = f"{field_label(part, case)} at {given_place(probe['at'])}"
+                rows.append((label, digits.field(part, low[part]), digits.field(part, high[part])))
     supports = envelope.get("supports", ())
     among = largest([[entry["min"], entry["max"]] for entry in supports])
     least, most = (
@@ -117,19 +129,24 @@ def case_columns(report: Report, index: int, case: Report, most: int) -> dict[st
     report = {**report, **entry}
     digits, results = Digits(report, case), {}
     for probe in report.get("probes", ())[:most]:
-        heading = f"{field_label('smoothed', case)} at {given_place(probe['at'])}"
-        results[heading] = probe_texts(probe, case, digits)["smoothed"]
+        name = _goal_field(probe, case)
+        heading = f"{field_label(name, case)} at {given_place(probe['at'])}"
+        results[heading] = probe_texts(probe, case, digits)[name]
     for key, forces in force_rows(report, case).items():
         among = largest([*forces.values()])
         names = [name for name in forces if name != sum_key(forces)]
         # A few of many would mislead.
         for name in names if len(results) + len(names) <= most else ():
             word = "" if key == "supports" else field_label(key, case)
-            results[printable(f"{word} {name}".strip())] = digits.force(forces[name], among)
-    for name in ("smoothed", *(peak[0] for peak in PEAKS)):
+            doubt = entry.get("uncertainty", {}).get(name)
+            results[printable(f"{word} {name}".strip())] = digits.force(forces[name], among, doubt)
+    # With a goal, the mesh is not made for the peaks.
+    has_goal = case.get("adapt", {}).get("goal", "energy") != "energy"
+    for name in () if has_goal else ("smoothed", *(peak[0] for peak in PEAKS)):
         if (ends := report.get("extremes", {}).get(name)) and len(results) < most:
             peak = max(ends["min"], ends["max"], key=abs)
-            results[f"peak {field_label(name, case)}"] = digits.field(name, peak)
+            word = "" if name.startswith("principal") else "peak "
+            results[word + field_label(name, case)] = digits.field(name, peak)
     if estimate := report.get("error_estimate"):
         results["error"] = percent(estimate["relative"])
     # A blank keeps a parameter's heading apart from any other.

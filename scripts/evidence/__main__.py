@@ -1,4 +1,4 @@
-"""Regenerate the tables and figures of the evidence and accuracy pages: python -m scripts.evidence
+"""Regenerate the tables and figures of the manual: python -m scripts.evidence
 
 An argument, such as `accuracy`, chooses one page.
 """
@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 from qopt_mpi.output.convergence import plot_convergence
-from scripts.evidence import effectivity, experiments
+from scripts.evidence import effectivity, experiments, gallery, verification
 from scripts.evidence.experiments import Table
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
@@ -23,15 +23,17 @@ def markdown(table: Table) -> str:
 
 def regenerate(block: re.Match[str]) -> str:
     name = block[1]
-    table = (vars(experiments) | vars(effectivity))[name]()
+    if name == "gallery":
+        return f"<!-- table: gallery -->\n\n{gallery.gallery(DOCS / 'images')}\n<!-- end -->"
+    table = (vars(experiments) | vars(effectivity) | vars(verification))[name]()
     if name in FIGURES:
         first, *others = table[0]
         curves = {c: ([row[first] for row in table], [row[c] for row in table]) for c in others}
         plot_convergence(curves, DOCS / "images" / f"{name}.png", first, FIGURES[name])
-    return f"<!-- table: {name} -->\n{markdown(table)}<!-- end -->"
+    return f"<!-- table: {name} -->\n\n{markdown(table)}\n<!-- end -->"
 
 
 blocks = re.compile(r"<!-- table: (\w+) -->.*?<!-- end -->", re.DOTALL)
-for name in sys.argv[1:] or ("evidence", "accuracy"):
+for name in sys.argv[1:] or ("evidence", "accuracy", "verification", "gallery"):
     page = DOCS / f"{name}.md"
     page.write_text(blocks.sub(regenerate, page.read_text(encoding="utf-8")), encoding="utf-8")

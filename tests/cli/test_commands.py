@@ -27,13 +27,15 @@ def test_solve_reports_and_writes(shell):
 
 def test_no_arguments_solve_the_first_example_and_write_nothing(shell):
     status, output = shell.run()
-    assert (status, output.count("(2, 1.5): u 20.67"), output.count("To go on")) == (0, 1, 1)
+    assert (status, output.count("temperature 96.87"), output.count("To go on")) == (0, 1, 1)
     assert [path.name for path in shell.folder.iterdir()] == ["case.toml"]
-    assert not list((ROOT / "meshes").glob("cable.vtkhdf"))
+    assert not list((ROOT / "meshes").glob("*.vtkhdf"))
 
 
 @pytest.mark.parametrize("name", bundled())
 def test_an_example_is_listed_and_copied_whole(shell, name):
+    if name == "shaft":
+        pytest.importorskip("gmsh")
     assert f"{name} " in shell.run("example")[1]
     assert shell.run("example", name)[0] == 0
     assert shell.report(f"{name}.toml", "--dry-run")["estimate"]["cells"] > 1
@@ -117,6 +119,13 @@ def test_a_long_run_shows_plain_lines_of_progress(shell, monkeypatch):
     output = shell.run("case.toml")[1]
     assert output.count("s] solving for 96 unknowns\n") == 1
     assert "\r" not in output
+
+
+def test_a_sweep_does_not_flood_the_log(shell, monkeypatch):
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_PAUSE_SECONDS", {False: 1e9})
+    output = shell.run("case.toml", "--set", "sweep.a=[1, 2, 3]", "--set", "load.value=a")[1]
+    assert (output.count("s] case "), output.count("s] solving for")) == (1, 1)
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])

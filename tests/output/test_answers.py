@@ -208,3 +208,13 @@ def test_a_balanced_load_shows_no_reactions():
     assert set(summary(**BAR | {"load": load})["reaction"]) == {
         f"{name}: (0, 0)" for name in ("xmin", "ymin", "all")
     }
+
+
+def test_a_sweep_with_a_goal_shows_the_goal_and_its_uncertainty():
+    keys = {"sweep": {"q": [1, -2]}, "load": [{"type": "volume", "value": "q"}]}
+    keys |= {"output": {"probes": [[0.25, 0.5]], "estimate": True}, "method": {"degree": 3}}
+    rows = summary(**keys, adapt={"goal": "stresses"})
+    assert "flux at (0.25, 0.5)" in rows["sweep"][0]
+    assert "peak" not in rows["sweep"][0]
+    assert "±" in rows["sweep"][1]
+    assert any(row.startswith("flux x at (0.25, 0.5): -0.1") for row in rows["envelope"])
