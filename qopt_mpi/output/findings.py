@@ -62,7 +62,7 @@ def sum_key(forces: Report) -> str:
     return "ALL" if "ALL" in forces and "all" in forces else "all"
 
 
-def _goal_field(probe: Report, case: Report) -> str:
+def goal_field(probe: Report, case: Report) -> str:
     """The field that a probe is there for, and that its uncertainty belongs to."""
     stresses = _STRESSES if case.get("adapt", {}).get("goal") == "stresses" else ()
     return next((name for name in stresses if name in probe), "smoothed")
@@ -70,7 +70,7 @@ def _goal_field(probe: Report, case: Report) -> str:
 
 def probe_texts(probe: Report, case: Report, digits: Digits) -> dict[str, str]:
     """Each value at a probe as text, by the name of its field."""
-    fields, texts, goal = probe_fields(probe), {}, _goal_field(probe, case)
+    fields, texts, goal = probe_fields(probe), {}, goal_field(probe, case)
     for name, value in fields.items():
         doubt = probe.get("uncertainty") if name == goal else None
         parts = components(value)
@@ -129,7 +129,7 @@ def case_columns(report: Report, index: int, case: Report, most: int) -> dict[st
     report = {**report, **entry}
     digits, results = Digits(report, case), {}
     for probe in report.get("probes", ())[:most]:
-        name = _goal_field(probe, case)
+        name = goal_field(probe, case)
         heading = f"{field_label(name, case)} at {given_place(probe['at'])}"
         results[heading] = probe_texts(probe, case, digits)[name]
     for key, forces in force_rows(report, case).items():

@@ -11,7 +11,7 @@ from qopt_mpi.errors import InputError
 from qopt_mpi.output.convergence import draw_convergence
 from qopt_mpi.output.digits import Report
 from qopt_mpi.output.figure import literal
-from qopt_mpi.output.findings import force_rows, given_place
+from qopt_mpi.output.findings import force_rows, given_place, goal_field
 from qopt_mpi.output.names import case_name, field_label, field_name, probe_fields, scalars
 from qopt_mpi.output.options import Options
 from qopt_mpi.output.overlay import mark_colour
@@ -90,7 +90,9 @@ def sweep_subjects(report: Report, case: Report) -> list[str]:
     """The fields or forces whose graphs over a sweep are worth showing."""
     first = {**report, **report["sweep"][0]}
     forces = [key for key in FORCES if force_rows(first, case)[key].keys() - {"all"}]
-    return ["smoothed", *forces] if first.get("probes") else [*forces, "smoothed"]
+    if not first.get("probes"):
+        return [*forces, "smoothed"]
+    return [*dict.fromkeys([goal_field(first["probes"][0], case), "smoothed"]), *forces]
 
 
 def draw_history(axes: Any, scene: Scene, options: Options) -> None:
@@ -112,12 +114,18 @@ def _sweep_values(report: Report, case: Report, chosen: str) -> dict[str, float]
     if chosen in FORCES:
         forces = force_rows(report, case)[chosen]
         return scalars({k: v for k, v in forces.items() if k != "all" or len(forces) == 1})
-    values = {
-        given_place(probe["at"]): scalars(probe_fields(probe), lengths=True).get(chosen)
-        for probe in report.get("probes", ())
-    }
-    if values and None not in values.values():
-        return values  # type: ignore[return-value]
+    values = {}
+    for probe in report.get("probes", ()):
+        found = scalars(probe_fields(probe), lengths=True)
+        # A tensor is drawn by its components.
+        for name in (
+            [chosen] if chosen in found else [n for n in found if n.startswith(f"{chosen}:")]
+        ):
+            values[given_place(probe["at"]) + name.removeprefix(chosen).replace(":", " ")] = found[
+                name
+            ]
+    if values:
+        return values
     ends = report.get("extremes", {}).get(chosen)
     return {"max": ends["max"], "min": ends["min"]} if ends else {}
 

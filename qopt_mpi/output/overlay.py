@@ -1,4 +1,4 @@
-"""What is drawn over a picture: isolines, loads, supports, peaks and names. Rank-local."""
+"""What is drawn over a picture: isolines, loads, supports, probes, peaks and names. Rank-local."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -24,7 +24,7 @@ _COLOURS = {
     "spring": "#b070ff",
 }
 _HIDDEN = {"alpha": 0.55, "linestyle": ":", "linewidth": 0.8}
-_MOST_NAMES = 150
+_MOST_NAMES, _MOST_PROBES = 150, 20
 
 
 def draw_isolines(axes: Any, picture: Picture, positions: FloatArray, levels: FloatArray) -> None:
@@ -83,6 +83,22 @@ def draw_marks(axes: Any, camera: Camera) -> list[Any]:
                 axes.add_collection(lines, False)
             handles.append(Line2D([], [], color=colour, linewidth=width, label=mark.label))
     return handles
+
+
+def draw_probes(axes: Any, camera: Camera) -> list[Any]:
+    """Mark the probes that can be seen, unless they are many, and give the legend's handle."""
+    places = [np.array(probe["at"], float) for probe in camera.scene.report.get("probes", ())]
+    if len(places) > _MOST_PROBES:
+        return []
+    drawn = np.reshape([camera.locate(p) for p in places if camera.shows(p[None])[0]], (-1, 3))
+    x, y = camera.picture.view[:2] @ drawn[~camera.picture.hides(drawn)].T
+    style = {
+        "markersize": 7,
+        "markerfacecolor": "w",
+        "markeredgecolor": "k",
+        "markeredgewidth": 0.6,
+    }
+    return list(axes.plot(x, y, "P", label="probe", clip_on=False, **style)) if len(x) else []
 
 
 def draw_peak(axes: Any, camera: Camera, place: FloatArray, label: str, highest: bool) -> list[Any]:

@@ -149,7 +149,7 @@ class _Drawing:
         self._tags: IntArray = scene.on_mesh("tag").astype(np.int64)[camera.cells]
         self._handles: list[Any] = []
         if options.marks and chosen != "faces":
-            self._handles += overlay.draw_marks(axes, camera)
+            self._handles += overlay.draw_marks(axes, camera) + overlay.draw_probes(axes, camera)
         if ends is None:
             self._names(chosen)
         else:

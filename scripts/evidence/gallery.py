@@ -2,13 +2,11 @@
 
 from dataclasses import dataclass, field
 from functools import cache
-from io import BytesIO
 from itertools import pairwise, product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
 from scipy.integrate import quad
 from scipy.special import k0
 
@@ -89,7 +87,8 @@ def examples() -> dict[str, Example]:
     first, stress_yy = entries("probes.0.value"), entries("probes.0.stress.1.1")
     return {
         "hotplate": Example(
-            "A wire heats a steel plate, which loses the heat to the air. What does a sensor between its bends read?",
+            "A wire heats a steel plate, which loses the heat to the air. What does a sensor"
+            " between its bends read?",
             "the fundamental solution with mirror images",
             Answer("temperature (°C)", [_hotplate()], first, tolerance=1e-5),
             {"mesh": True},
@@ -113,13 +112,15 @@ def examples() -> dict[str, Example]:
             {"window": "x=0:0.12", "isolines": 10},
         ),
         "buried-cable": Example(
-            "A power cable of six layers lies 1 m deep. How much warmer than the ground is its copper?",
+            "A power cable of six layers lies 1 m deep. How much warmer than the ground is its"
+            " copper?",
             "closed form of IEC 60287",
             Answer("rise (K)", [38.663], lambda r: probes(r)[0] - 20, tolerance=2e-3),
-            {"window": "x=-0.09:0.09,y=-1.06:-0.94", "mesh": True},
+            {"window": "x=-0.09:0.09,y=-1.06:-0.94", "isolines": 10},
         ),
         "interface": Example(
-            "A round core is heated within, and by a foil under its jacket. How warm is the centre?",
+            "A round core is heated within, and by a foil under its jacket. How warm is the"
+            " centre?",
             "closed form, 2 log 2 + 0.05",
             Answer("temperature", [2 * np.log(2) + 0.05], first, tolerance=5e-4),
         ),
@@ -142,10 +143,11 @@ def examples() -> dict[str, Example]:
             Answer(
                 "drawdown (m)", [1000 * np.log(2) / (2 * np.pi * 680)], lambda r: 30 - probes(r)[0]
             ),
-            {"slice": "y=0", "window": "x=-30:30"},
+            {"slice": "y=0", "window": "x=-20:55", "isolines": 10},
         ),
         "well-field": Example(
-            "A CSV file lists eight wells in a leaky aquifer. What is the drawdown at three boreholes?",
+            "A CSV file lists eight wells in a leaky aquifer. What is the drawdown at three"
+            " boreholes?",
             "de Glee's formula, summed over the wells",
             Answer("drawdown (m)", _well_field(), probes, tolerance=1e-3),
             {"window": "x=-1000:1000,y=-700:800", "isolines": 12},
@@ -158,7 +160,8 @@ def examples() -> dict[str, Example]:
             {"field": "indicator", "mesh": True},
         ),
         "le1": Example(
-            "A plate with an elliptic hole is pulled outwards. What is the stress at the hole's tip?",
+            "A plate with an elliptic hole is pulled outwards. What is the stress at the hole's"
+            " tip?",
             "NAFEMS LE1",
             Answer("stress yy (MPa)", _known("NAFEMS LE1"), stress_yy, 1e-6, 1e-3),
             {"mesh": True, "scale": 0},
@@ -171,7 +174,8 @@ def examples() -> dict[str, Example]:
             {"field": "stress:yy", "range": "-7:7", "view": "-120,30"},
         ),
         "le11": Example(
-            "A vessel is heated unevenly between rigid ends. What is the axial stress at its inner foot?",
+            "A vessel is heated unevenly between rigid ends. What is the axial stress at its"
+            " inner foot?",
             "NAFEMS LE11",
             Answer("axial stress (MPa)", [-105.67], stress_yy, tolerance=1e-3),
             {"field": "stress:yy", "scale": 0},
@@ -186,6 +190,7 @@ def examples() -> dict[str, Example]:
             "1 kN hangs from the hole of a bracket. How far does the tip sink?",
             "NGSolve",
             Answer("displacement (mm)", [-0.055], entries("probes.0.value.2"), tolerance=0.01),
+            {"view": "-50,-20"},
         ),
         "cook": Example(
             "A nearly incompressible panel is sheared. How far does its edge rise? Elements that"
@@ -222,7 +227,7 @@ def examples() -> dict[str, Example]:
                 _known("moving wheel")[-1:],
                 entries("sweep.9.probes.0.moments.0.0"),
             ),
-            {"graph": "sweep", "field": "moments"},
+            {"graph": "sweep"},
         ),
         "clamped-square": Example(
             "How far does a clamped square sink under a force in its middle? `modes` gives its"
@@ -248,11 +253,9 @@ def solved(name: str) -> Result:
     return qopt_mpi.solve(example(name))
 
 
-def save_small(figure: Any, path: Path, width: int = 640) -> None:
-    """As a PNG of 128 colours, which takes a quarter of the room."""
-    whole = BytesIO()
-    figure.savefig(whole, dpi=width / figure.get_figwidth(), bbox_inches="tight")
-    Image.open(whole).convert("RGB").quantize(128).save(path, optimize=True)
+def save_small(figure: Any, path: Path, dpi: int = 72) -> None:
+    """As WebP, which keeps smooth colours in a fifth of a PNG's room."""
+    figure.savefig(path, dpi=dpi, bbox_inches="tight", pil_kwargs={"quality": 85, "method": 6})
 
 
 def gallery(images: Path) -> str:
@@ -261,11 +264,10 @@ def gallery(images: Path) -> str:
     for name, shown in examples().items():
         result = solved(name)
         axes = result.plot(**shown.picture)
-        axes.set_title("")
-        save_small(axes.figure, images / f"{name}.png", 900 if name == "hotplate" else 640)
+        save_small(axes.figure, images / f"{name}.webp", 100 if name == "hotplate" else 72)
         reference, ours, off = shown.answer.columns(result).values()
         sections.append(
-            f"## {name}\n\n{shown.question}\n\n![{result.case['title']}](images/{name}.png)\n\n"
+            f"## {name}\n\n{shown.question}\n\n![{result.case['title']}](images/{name}.webp)\n\n"
             f"| {shown.answer.what} | Reference: {shown.source} | Off by | Unknowns |\n"
             f"|---|---|---|---|\n| {ours} | {reference} | {off} | {result.report['dofs']:,} |\n"
         )
