@@ -5,40 +5,32 @@ import json
 import statistics
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 
-from bench import sides, store
+from bench import sides, store, winners
 from bench.jobs import JOBS, Choice
 from bench.store import Report
 from bench.table import NAMES, figure, print_table
 
 SIDES = ("qopt", "paper", "ngsolve", "dolfinx")
-WINNERS = Path(__file__).with_name("winners.json")
 
 
 def race(job: str, side: str, choice: Choice | None, arguments: argparse.Namespace) -> Report:
     """The figures of a choice; without one, the best choice."""
     # A search goes by processor time, which other work on the machine disturbs less.
-    clock = "process_time" if arguments.cpu or choice is None else "perf_counter"
+    clock = sides.clock(arguments.cpu or choice is None)
     request = {"job": job, "side": side, "choice": choice, "clock": clock}
     request |= {"repeat": arguments.repeat, "profile": arguments.profile and choice}
     return sides.run_module(side, "bench.race", json.dumps(request), talks=True)
 
 
-def record(job: str, side: str, choice: Choice) -> None:
-    winners = json.loads(WINNERS.read_text()) | {f"{job} {side}": choice}
-    lines = [f"  {json.dumps(key)}: {json.dumps(winners[key])}" for key in sorted(winners)]
-    WINNERS.write_text("{\n" + ",\n".join(lines) + "\n}\n")
-
-
 def measure(job: str, side: str, arguments: argparse.Namespace) -> Report:
     JOBS[job].mesh()
-    choice = json.loads(WINNERS.read_text()).get(f"{job} {side}")
+    choice = winners.recorded(job, side)
     if arguments.choice:
         choice = arguments.choice
     elif arguments.search or choice is None:
         choice = race(job, side, None, arguments)["choice"]
-        record(job, side, choice)
+        winners.record(job, side, choice)
     return race(job, side, choice, arguments)
 
 
@@ -66,7 +58,7 @@ def summary(results: dict[str, dict[str, Report | None]]) -> Iterator[Report]:
         yield {"Job": "Geometric mean", "Speed-up": figure(statistics.geometric_mean(ratios), 2)}
 
 
-def winners(results: dict[str, dict[str, Report | None]]) -> Iterator[Report]:
+def choices(results: dict[str, dict[str, Report | None]]) -> Iterator[Report]:
     for job, reports in results.items():
         for side, report in reports.items():
             if report:
@@ -105,7 +97,7 @@ def main(arguments: argparse.Namespace) -> int:
                 results[job][side] = {}
             if not arguments.choice:
                 store.save(results[job][side], "accuracy", job, side)
-    for table in (summary, winners, phases):
+    for table in (summary, choices, phases):
         print_table(table(results))
     missed = [job for job, reports in results.items() if not met(job, reports["qopt"])]
     if missed:

@@ -34,7 +34,7 @@ def _bernstein(points: np.ndarray, degree: int) -> np.ndarray:
 
 
 def _collapsed_rule(dim: int, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss points that crowd at the first vertex and the first edge, as barycentric coordinates."""
+    """Gauss points that crowd at the first vertex and edge, in barycentric coordinates."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     grid = np.array(list(product((nodes + 1) / 2, repeat=dim)))
     weights = np.prod(list(product(weights / 2, repeat=dim)), axis=1)

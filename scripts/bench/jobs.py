@@ -66,7 +66,7 @@ def vessels() -> np.ndarray:
 
 
 def vessel_points(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """For the peers, which have no line loads: `count` Gauss points in each 2 mm, and their heat."""
+    """The peers have no line loads: `count` Gauss points in each 2 mm, and their heat."""
     start, end = vessels().transpose(1, 0, 2)
     pieces = np.rint(np.abs(end - start).sum(axis=1) / 0.002).astype(int)
     owner = np.repeat(np.arange(len(start)), pieces)

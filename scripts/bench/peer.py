@@ -1,4 +1,4 @@
-"""What the peers' programs share: their command line, their clock and their report."""
+"""What the peers' programs for the equal-unknowns table share."""
 
 import json
 import resource
@@ -7,45 +7,41 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from bench.rows import Row
-
-Report = dict[str, Any]
+from bench.store import Report
 
 
 class Clock:
-    """Wall-clock and user CPU seconds since it was made."""
+    """Seconds since it was made, by the function of `time` that the command line names."""
 
     def __init__(self) -> None:
-        self.start = self._now()
-
-    @staticmethod
-    def _now() -> tuple[float, float]:
-        return time.perf_counter(), resource.getrusage(resource.RUSAGE_SELF).ru_utime
+        self.now = getattr(time, sys.argv[3])
+        self.start = self.now()
 
     @contextmanager
     def stopped(self) -> Iterator[None]:
-        before = self._now()
+        before = self.now()
         yield
-        after = self._now()
-        self.start = (self.start[0] + after[0] - before[0], self.start[1] + after[1] - before[1])
+        self.start += self.now() - before
 
     def read(self) -> Report:
-        wall, user = self._now()
-        return {"seconds": wall - self.start[0], "user_seconds": user - self.start[1]}
+        return {"seconds": self.now() - self.start}
+
+
+def compiler_seconds() -> float:
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
 
 
 def peak_memory_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def serve(solve: Callable[[Row, str, Path], Report | None]) -> None:
-    """Run `solve` on the arguments ROW_AS_JSON SOLVER FOLDER, and write FOLDER/report.json.
+def serve(solve: Callable[[Row, str], Report | None]) -> None:
+    """Run `solve` on the arguments ROW_AS_JSON SOLVER CLOCK, and write report.json.
 
     `solve` returns its report on one rank only.
     """
-    row, solver, folder = Row(**json.loads(sys.argv[1])), sys.argv[2], Path(sys.argv[3])
-    report = solve(row, solver, folder)
+    report = solve(Row(**json.loads(sys.argv[1])), sys.argv[2])
     if report is not None:
-        (folder / "report.json").write_text(json.dumps(report))
+        Path("report.json").write_text(json.dumps(report | {"solver": sys.argv[2]}))

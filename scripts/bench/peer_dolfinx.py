@@ -1,7 +1,6 @@
 """The classical methods in DOLFINx 0.11."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,9 +12,11 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from ufl import avg, dot, dS, ds, dx, grad, inner, jump
 
-from bench.peer import Clock, Report, peak_memory_mb, serve
+from bench.gmsh_meshes import gmsh_mesh
+from bench.peer import Clock, peak_memory_mb, serve
 from bench.rows import RTOL, Row
 from bench.solvers import petsc_options
+from bench.store import Report
 
 COMM = MPI.COMM_WORLD
 JIT = {"cffi_extra_compile_args": ["-O3", "-march=native"]}
@@ -25,26 +26,21 @@ def function_space(domain: mesh.Mesh, family: str, degree: int, vector: bool = F
     return fem.functionspace(domain, (family, degree, (domain.topology.dim,) if vector else None))
 
 
-def make_mesh(row: Row, folder: Path) -> mesh.Mesh:
+def make_mesh(row: Row) -> mesh.Mesh:
     if not row.unstructured:
         box = mesh.create_unit_square if row.dim == 2 else mesh.create_unit_cube
         return box(COMM, *[row.size] * row.dim)
-    points, cells = np.empty((0, 3)), np.empty((0, 4), dtype=np.int64)
+    points, cells = np.empty((0, row.dim)), np.empty((0, row.dim + 1), dtype=np.int64)
     if COMM.rank == 0:
-        with np.load(folder / "cube.npz") as arrays:
-            points, cells = arrays["points"], arrays["cells"]
-    domain = ufl.Mesh(element("Lagrange", "tetrahedron", 1, shape=(3,)))
+        arrays = gmsh_mesh(*row.gmsh)
+        points, cells = arrays["points"], arrays["cells"]
+    domain = ufl.Mesh(element("P", ("triangle", "tetrahedron")[row.dim - 2], 1, shape=(row.dim,)))
     partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
     return mesh.create_mesh(COMM, cells, domain, points, partitioner)
 
 
 def face_diameter(domain: mesh.Mesh) -> Any:
-    """DOLFINx 0.5 computes MaxFacetEdgeLength wrongly in 3D, so take the edges themselves."""
-    if domain.topology.dim == 2:
-        return ufl.FacetArea(domain)
-    jacobian = ufl.classes.FacetJacobian(domain)
-    a, b = jacobian[:, 0], jacobian[:, 1]
-    return ufl.sqrt(ufl.max_value(ufl.max_value(dot(a, a), dot(b, b)), dot(a - b, a - b)))
+    return (ufl.FacetArea if domain.topology.dim == 2 else ufl.MaxFacetEdgeLength)(domain)
 
 
 def poisson(row: Row, domain: mesh.Mesh, weight: Any, load: Any) -> tuple[Any, Any, Any]:
@@ -61,12 +57,21 @@ def poisson(row: Row, domain: mesh.Mesh, weight: Any, load: Any) -> tuple[Any, A
 
 
 def elasticity(row: Row, domain: mesh.Mesh, weight: Any, load: Any) -> tuple[Any, Any, Any]:
-    space = function_space(domain, "CR", 1, vector=True)
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    form = 2 * inner(ufl.sym(grad(u)), ufl.sym(grad(v))) * dx
-    form += row.lame_lambda * ufl.div(u) * ufl.div(v) * dx
-    form += weight("+") * inner(jump(u), jump(v)) * dS(degree=2)
-    form += weight * inner(u, v) * ds(degree=2)
+    family = "P" if row.penalty is None else "CR" if row.degree == 1 else "DG"
+    space = function_space(domain, family, row.degree, vector=True)
+    u, v, n = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.FacetNormal(domain)
+    s, t = (2 * ufl.sym(grad(w)) + row.lame_lambda * ufl.div(w) * ufl.Identity(row.dim)
+            for w in (u, v))  # fmt: skip
+    held = mesh.meshtags(domain, row.dim - 1, held_faces(row, domain), 1)
+    inside, outside = dS(degree=2 * row.degree), ds(1, subdomain_data=held, degree=2 * row.degree)
+    form = inner(s, grad(v)) * dx
+    if family != "P":
+        form += weight("+") * inner(jump(u), jump(v)) * inside + weight * inner(u, v) * outside
+    if family == "DG":
+        normal = row.lame_lambda / 2 * weight
+        form += normal("+") * jump(u, n) * jump(v, n) * inside
+        form -= (dot(avg(s) * n("+"), jump(v)) + dot(avg(t) * n("+"), jump(u))) * inside
+        form += (normal * dot(u, n) * dot(v, n) - dot(s * n, v) - dot(t * n, u)) * outside
     return space, form, inner(ufl.as_vector([load] * row.dim), v) * dx
 
 
@@ -85,12 +90,40 @@ def plate(row: Row, domain: mesh.Mesh, weight: Any, load: Any) -> tuple[Any, Any
 FORMS = {"poisson": poisson, "elasticity": elasticity, "plate": plate}
 
 
-def held_boundary(space: fem.FunctionSpace) -> Any:
-    topology = space.mesh.topology
-    topology.create_connectivity(topology.dim - 1, topology.dim)
-    faces = mesh.exterior_facet_indices(topology)
-    dofs = fem.locate_dofs_topological(space, topology.dim - 1, faces)
+def held_faces(row: Row, domain: mesh.Mesh) -> np.ndarray:
+    domain.topology.create_connectivity(row.dim - 1, row.dim)
+    if row.free:
+        return mesh.locate_entities_boundary(domain, row.dim - 1, lambda x: x[0] < 1e-9)
+    return mesh.exterior_facet_indices(domain.topology)
+
+
+def held_boundary(row: Row, space: fem.FunctionSpace) -> Any:
+    dofs = fem.locate_dofs_topological(space, row.dim - 1, held_faces(row, space.mesh))
     return fem.dirichletbc(fem.Function(space), dofs)
+
+
+def add_levels(ksp: PETSc.KSP, row: Row, space: fem.FunctionSpace, held: list[Any]) -> None:
+    """Multigrid through the continuous space of the same degree, and the linear one."""
+    vector = row.problem == "elasticity"
+    degrees = sorted({1, row.degree if row.penalty else 1})
+    spaces = [*(function_space(space.mesh, "P", degree, vector) for degree in degrees), space]
+    ksp.pc.setType("mg")
+    ksp.pc.setMGLevels(len(spaces))
+    for level in range(1, len(spaces)):
+        embedding = petsc.interpolation_matrix(*spaces[level - 1 : level + 1])
+        embedding.assemble()
+        if held and spaces[level] is space:
+            dofs, owned = held[0].dof_indices()
+            embedding.zeroRows(dofs[:owned] + embedding.owner_range[0], 0.0)
+        embedding.chop(1e-12)
+        embedding.eliminateZeros(False)
+        ksp.pc.setMGInterpolation(level, embedding)
+    ksp.setFromOptions()
+    if vector:
+        ksp.setUp()
+        coarse = ksp.pc.getMGCoarseSolve().getOperators()[0]
+        coarse.setBlockSize(row.dim)
+        coarse.setNearNullSpace(rigid_motions(spaces[0], coarse))
 
 
 def rigid_motions(space: fem.FunctionSpace, matrix: PETSc.Mat) -> PETSc.NullSpace:
@@ -115,15 +148,15 @@ def make_solver(matrix: PETSc.Mat, solver: str, dim: int, rtol: float) -> PETSc.
     return ksp
 
 
-def solve(row: Row, solver: str, folder: Path) -> Report | None:
+def solve(row: Row, solver: str) -> Report | None:
     COMM.barrier()
     clock = Clock()
-    domain = make_mesh(row, folder)
+    domain = make_mesh(row)
     x = ufl.SpatialCoordinate(domain)
-    weight = row.penalty / face_diameter(domain)
+    weight = (row.penalty or 0) / face_diameter(domain)
     space, *forms = FORMS[row.problem](row, domain, weight, 1 + x[0] * x[1])
     form, load = (fem.form(each, jit_options=JIT) for each in forms)
-    held = [] if row.problem == "poisson" else [held_boundary(space)]
+    held = [] if space.ufl_element().discontinuous else [held_boundary(row, space)]
 
     matrix = petsc.assemble_matrix(form, bcs=held)
     matrix.assemble()
@@ -134,6 +167,8 @@ def solve(row: Row, solver: str, folder: Path) -> Report | None:
     petsc.set_bc(right_side, held)
 
     ksp = make_solver(matrix, solver, row.dim, RTOL)
+    if solver.startswith("auxiliary"):
+        add_levels(ksp, row, space, held)
     solution = right_side.duplicate()
     ksp.solve(right_side, solution)
     COMM.barrier()
@@ -150,10 +185,10 @@ def solve(row: Row, solver: str, folder: Path) -> Report | None:
     return report if COMM.rank == 0 else None
 
 
-def solve_compiled(row: Row, solver: str, folder: Path) -> Report | None:
+def solve_compiled(row: Row, solver: str) -> Report | None:
     """Solve on a tiny box first, which compiles the forms outside the clock."""
-    solve(replace(row, size=4, unstructured=False), solver, folder)
-    return solve(row, solver, folder)
+    solve(replace(row, size=4, unstructured=False), solver)
+    return solve(row, solver)
 
 
 if __name__ == "__main__":

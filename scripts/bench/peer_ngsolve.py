@@ -1,8 +1,7 @@
-"""The classical SIP method in NGSolve, which takes threads in place of ranks."""
+"""The classical methods in NGSolve, which takes threads in place of ranks."""
 
 import itertools
 import os
-from pathlib import Path
 from typing import Any
 
 import netgen.meshing
@@ -11,8 +10,10 @@ import numpy as np
 from ngsolve import ds, dx, grad
 from ngsolve.krylovspace import CGSolver
 
-from bench.peer import Clock, Report, peak_memory_mb, serve
+from bench.gmsh_meshes import gmsh_mesh
+from bench.peer import Clock, peak_memory_mb, serve
 from bench.rows import RTOL, Row
+from bench.store import Report
 
 
 def cut_boxes(corners: np.ndarray, steps: list[int]) -> np.ndarray:
@@ -38,8 +39,8 @@ def box(dim: int, size: int) -> dict[str, np.ndarray]:
     }
 
 
-def make_mesh(row: Row, folder: Path) -> ng.Mesh:
-    arrays = np.load(folder / "cube.npz") if row.unstructured else box(row.dim, row.size)
+def make_mesh(row: Row) -> ng.Mesh:
+    arrays = gmsh_mesh(*row.gmsh) if row.unstructured else box(row.dim, row.size)
     mesh = netgen.meshing.Mesh(dim=row.dim)
     mesh.AddPoints(np.ascontiguousarray(arrays["points"]))
     for name, dim in (("cells", row.dim), ("faces", row.dim - 1)):
@@ -63,13 +64,15 @@ def face_diameter(row: Row, mesh: ng.Mesh) -> ng.CoefficientFunction:
 
 
 class AuxiliarySpace(ng.BaseMatrix):
-    """Gauss-Seidel on the DG space, before and after a correction from the continuous one."""
+    """Gauss-Seidel before and after a correction from a continuous Laplacian, by component."""
 
-    def __init__(self, space: ng.FESpace, matrix: ng.BaseMatrix, degree: int, solver: str) -> None:
+    def __init__(self, row: Row, space: ng.FESpace, matrix: ng.BaseMatrix, solver: str) -> None:
         super().__init__()
+        degree = row.degree if row.penalty else 1
         continuous = ng.H1(space.mesh, order=degree, dirichlet="faces", wb_withedges=False)
         u, v = continuous.TnT()
-        self.form = ng.BilinearForm(grad(u) * grad(v) * dx)
+        scale = 1 if row.problem == "poisson" else 1 + (1 + row.lame_lambda) / row.dim
+        self.form = ng.BilinearForm(scale * grad(u) * grad(v) * dx)
         if solver == "auxiliary-cholesky":
             inverse = ng.Preconditioner(self.form, "direct", inverse="sparsecholesky")
         elif degree == 1:
@@ -77,9 +80,17 @@ class AuxiliarySpace(ng.BaseMatrix):
         else:  # h1amg alone does not converge beyond degree 1
             inverse = ng.Preconditioner(self.form, "bddc", coarsetype="h1amg")
         self.form.Assemble()
-        embedding = ng.comp.ConvertOperator(continuous, space, geom_free=True)
+        scalar = space if row.problem == "poisson" else space.components[0]
+        embedding = ng.comp.ConvertOperator(continuous, scalar, geom_free=True)
         self.correction = embedding @ inverse.mat @ embedding.T
-        self.smoother = matrix.CreateBlockSmoother(space.CreateSmoothingBlocks(blocktype="element"))
+        if scalar is not space:
+            first, second, third = (part @ self.correction @ part.T for part in space.embeddings)
+            self.correction = first + second + third
+        if row.penalty:
+            blocks = space.CreateSmoothingBlocks(blocktype="element")
+            self.smoother = matrix.CreateBlockSmoother(blocks)
+        else:
+            self.smoother = matrix.CreateSmoother(space.FreeDofs())
         self.matrix, self.residual = matrix, matrix.CreateColVector()
 
     def Mult(self, x: Any, y: Any) -> None:
@@ -96,8 +107,12 @@ class AuxiliarySpace(ng.BaseMatrix):
         return self.matrix.CreateColVector()
 
 
+def compiled(integrand: Any) -> Any:
+    """To machine code, which assembles 3 times as fast."""
+    return integrand.Compile(realcompile=True, wait=True, maxderiv=0)
+
+
 def sip_form(row: Row, space: ng.FESpace) -> ng.BilinearForm:
-    """The form, its inner faces compiled to machine code, which assembles 3 times as fast."""
     u, v = space.TnT()
     n = ng.specialcf.normal(row.dim)
     weight = row.penalty / face_diameter(row, space.mesh)
@@ -107,25 +122,55 @@ def sip_form(row: Row, space: ng.FESpace) -> ng.BilinearForm:
     outer_faces = weight * u * v - n * grad(u) * v - n * grad(v) * u
     form = ng.BilinearForm(space)
     form += grad(u) * grad(v) * dx
-    form += inner_faces.Compile(realcompile=True, wait=True, maxderiv=0) * dx(skeleton=True)
+    form += compiled(inner_faces) * dx(skeleton=True)
     form += outer_faces.Compile() * ds(skeleton=True)
     return form
 
 
-def solve(row: Row, solver: str, folder: Path) -> Report:
+def elastic_form(row: Row, space: ng.FESpace) -> ng.BilinearForm:
+    u, v = space.TnT()
+    n, form = ng.specialcf.normal(row.dim), ng.BilinearForm(space)
+
+    def stress(w: Any) -> Any:
+        return 2 * ng.Sym(grad(w)) + row.lame_lambda * ng.Trace(grad(w)) * ng.Id(row.dim)
+
+    def on_faces(u_jump: Any, v_jump: Any, u_stress: Any, v_stress: Any) -> Any:
+        jumps = u_jump * v_jump + row.lame_lambda / 2 * (u_jump * n) * (v_jump * n)
+        fluxes = (u_stress * n) * v_jump + (v_stress * n) * u_jump
+        return compiled(row.penalty / face_diameter(row, space.mesh) * jumps - fluxes)
+
+    form += compiled(ng.InnerProduct(stress(u), grad(v))) * dx
+    if row.penalty:
+        means = (0.5 * (stress(w) + stress(w.Other())) for w in (u, v))
+        form += on_faces(u - u.Other(), v - v.Other(), *means) * dx(skeleton=True)
+        form += on_faces(u, v, stress(u), stress(v)) * ds(skeleton=True)
+    return form
+
+
+def solve(row: Row, solver: str) -> Report:
     clock = Clock()
-    space = ng.L2(make_mesh(row, folder), order=row.degree, dgjumps=True)
+    mesh, source = make_mesh(row), 1 + ng.x * ng.y
+    if row.penalty:
+        space = ng.L2(mesh, order=row.degree, dgjumps=True)
+    else:
+        space = ng.H1(mesh, order=row.degree, dirichlet="faces", wb_withedges=False)
+    if row.problem == "elasticity":
+        space, source = space**row.dim, ng.CF((source,) * row.dim)
     with clock.stopped():
-        form = sip_form(row, space)
+        form = (sip_form if row.problem == "poisson" else elastic_form)(row, space)
+    if solver.startswith("bddc"):
+        coarse = {"coarsetype": "h1amg"} if solver == "bddc-amg" else {"inverse": "sparsecholesky"}
+        bddc = ng.Preconditioner(form, "bddc", **coarse)
     form.Assemble()
-    v = space.TestFunction()
-    load = ng.LinearForm((1 + ng.x * ng.y) * v * dx(bonus_intorder=1)).Assemble()
+    load = ng.LinearForm(source * space.TestFunction() * dx(bonus_intorder=1)).Assemble()
 
     solution, iterations = load.vec.CreateVector(), 1
     if solver == "cholesky":
         solution.data = form.mat.Inverse(inverse="sparsecholesky") * load.vec
     else:
-        preconditioner = AuxiliarySpace(space, form.mat, row.degree, solver)
+        preconditioner = (
+            bddc.mat if solver.startswith("bddc") else AuxiliarySpace(row, space, form.mat, solver)
+        )
         cg = CGSolver(form.mat, preconditioner, tol=RTOL, maxiter=1000)
         cg.Solve(load.vec, solution)
         iterations = cg.iterations - 1

@@ -44,7 +44,7 @@ class Race:
         return next(islice(self.steps(choice), choice.get("steps", 1) - 1, None))
 
     def measure(self, choice: Choice, repeat: int) -> Report:
-        """The first run in this process, and the fastest of the later ones: more if they are short."""
+        """The first run in this process, and the fastest of the next; short ones are repeated."""
         first, answer = self.run(choice)
         error = self.job.error(answer.wanted)
         runs: list[tuple[float, Report]] = []

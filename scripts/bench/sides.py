@@ -6,6 +6,8 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable, Mapping
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +48,7 @@ def execute(command: list[Any], folder: Path, talks: bool = False, **settings: s
         text=True,
     )
     if done.returncode != 0:
-        raise RunFailed(f"status {done.returncode}: {done.stdout.strip()[-500:]}")
+        raise RunFailed(f"status {done.returncode}: {done.stdout.strip()[-300:]}")
 
 
 def run_module(
@@ -66,3 +68,40 @@ def run_module(
     with tempfile.TemporaryDirectory() as folder:
         execute([*launch, python, "-m", module, *arguments], Path(folder), talks, **settings)
         return json.loads(Path(folder, "report.json").read_text())
+
+
+def clock(cpu: bool) -> str:
+    """The name of a function in `time`."""
+    return "process_time" if cpu else "perf_counter"
+
+
+def run_case(
+    case: Report, ranks: int = 1, cpu: bool = False, checkout: Path | None = None
+) -> Report:
+    """The figures of one of our runs, which is made again if it had to compile kernels."""
+    path = os.pathsep.join([str(checkout)] * bool(checkout) + [os.environ["PYTHONPATH"]])
+    with tempfile.NamedTemporaryFile("w", suffix=".json") as file:
+        json.dump(case, file)
+        file.flush()
+        for _ in range(2):
+            arguments = "bench.run_case", file.name, clock(cpu)
+            report = run_module("qopt", *arguments, ranks=ranks, PYTHONPATH=path)
+            if not report["compiled"]:
+                break
+    return report
+
+
+def fastest(runs: Mapping[str, Callable[[], Report]], repeat: int) -> dict[str, Report]:
+    """The fastest report of each run. One that fails is named, and left out.
+
+    The runs take turns, so that a slow spell of the machine does not hit one alone.
+    """
+    reports: dict[str, list[Report]] = {name: [] for name in runs}
+    for _ in range(repeat):
+        for name in list(reports):
+            try:
+                reports[name].append(runs[name]())
+            except RunFailed as error:
+                print(f"{name} failed, {error}", file=sys.stderr)
+                del reports[name]
+    return {name: min(each, key=itemgetter("seconds")) for name, each in reports.items()}

@@ -2,27 +2,36 @@
 
 from bench.rows import Row
 
-CANDIDATES = {
-    "dolfinx": ["hypre", "hypre-aggressive", "gamg", "gamg-sor", "mumps", "mumps-amf", "cholmod"],
-    "ngsolve": ["cholesky", "auxiliary-cholesky", "auxiliary-amg"],
-}
+
+def candidates(peer: str, row: Row) -> list[str]:
+    """With "auxiliary", the multigrid or the factors are those of a continuous space."""
+    if peer == "ngsolve":
+        flat = ["cholesky", "auxiliary-cholesky"] * (row.dim == 2)
+        return [*flat, "auxiliary-amg", *["bddc", "bddc-amg"] * (row.penalty is None)]
+    direct = ["mumps", "mumps-amf", "cholmod"] * (row.dim == 2)
+    if row.problem == "plate" or row.lame_lambda > 100:
+        return direct
+    amg = ["hypre", "hypre-aggressive", "gamg", "gamg-sor"]
+    return direct + amg + ["auxiliary-hypre", "auxiliary-gamg-sor"]
 
 
-def solvers_to_try(peer: str, row: Row, ranks: int, every: bool) -> list[str]:
-    """All candidates, or the row's own."""
-    names = CANDIDATES[peer] if every else [getattr(row, peer)]
-    if "hypre" in names:
-        # Where plain coarsening wins it is by little, and not with every release of hypre.
-        names = [*names, "hypre-aggressive"]
-    if ranks > 1:
-        # CHOLMOD is serial. Plain sweeps can diverge across ranks, and l1 sweeps cannot.
-        names = ["mumps-amf" if name == "cholmod" else name for name in names]
-        names += [f"{name}-l1" for name in names if name.startswith("hypre")]
-    return list(dict.fromkeys(names))
+def on_ranks(solver: str, ranks: int) -> str:
+    """CHOLMOD is serial. Plain sweeps can diverge across ranks, and l1 sweeps cannot."""
+    if ranks > 1 and solver == "cholmod":
+        return "mumps-amf"
+    return solver + "-l1" * (ranks > 1 and "hypre" in solver)
 
 
 def petsc_options(solver: str, dim: int) -> dict[str, object]:
     """PETSc's options for one of DOLFINx's candidates. The iterative ones precondition CG."""
+    if solver.startswith("auxiliary-"):
+        coarse = petsc_options(solver.removeprefix("auxiliary-"), dim)
+        return {f"mg_coarse_{key}": value for key, value in coarse.items()} | {
+            "pc_mg_galerkin": "both",
+            "mg_levels_ksp_type": "richardson",
+            "mg_levels_ksp_max_it": 1,
+            "mg_levels_pc_type": "sor",
+        }
     hypre = {
         "pc_type": "hypre",
         "pc_hypre_boomeramg_coarsen_type": "HMIS",

@@ -16,7 +16,6 @@ NAMES = {
     "paper": "Paper's method",
     "ngsolve": "NGSolve",
     "dolfinx": "DOLFINx",
-    "other": "Other checkout",
 }
 
 
