@@ -43,25 +43,35 @@ class Solved:
     forces: FloatArray | None = None
 
 
+@dataclass(frozen=True)
+class Start:
+    """Owned unknowns that are off by about this share of the solution, in energy."""
+
+    unknowns: FloatArray
+    distance: float
+
+
 def solve_accurately(
     preconditioner: Preconditioner,
     solver: Solver,
     right_side: FloatArray,
     rtol: float | None = None,
+    start: Start | None = None,
 ) -> Solved:
     """Solve, correct where the solver's test was not enough, and meet the point supports.
 
     Args:
         rtol: In place of the solver's own.
+        start: Where iterations begin, if the solver can be given that.
     """
     problem = preconditioner.problem
     check_tiny_cells(problem)
     if pinning(problem) > _PINNED:
         raise SolverError(_SPOILT)
-    if (supports := problem.surroundings.points) is None or not supports.lacking.any():
-        return _corrected(preconditioner, solver, right_side, rtol)
     solver.set_up()
     is_loose = not (solver.is_direct or solver.is_custom or solver.has_constraint)
+    if (supports := problem.surroundings.points) is None or not supports.lacking.any():
+        return _corrected(preconditioner, solver, right_side, rtol, start if is_loose else None)
     found = _corrected(preconditioner, solver, right_side, LOOSE if is_loose else rtol)
     settled = sqrt(np.sum(supports.springs * supports.values**2))
     wanted = max(max(rtol or solver.rtol, 1e-12) * found.norm, _FINEST * settled)
@@ -73,7 +83,11 @@ def solve_accurately(
 
 
 def _corrected(
-    preconditioner: Preconditioner, solver: Solver, right_side: FloatArray, given: float | None
+    preconditioner: Preconditioner,
+    solver: Solver,
+    right_side: FloatArray,
+    given: float | None,
+    start: Start | None = None,
 ) -> Solved:
     problem, rtol = preconditioner.problem, given or solver.rtol
 
@@ -83,7 +97,15 @@ def _corrected(
     def residual(outcome: Outcome) -> FloatArray:
         return right_side - problem.apply(outcome.unknowns)
 
-    found = _measured(preconditioner, solver.solve(right_side, given))
+    left = 0.0
+    if start is None:
+        found = _measured(preconditioner, solver.solve(right_side, given))
+    else:
+        outcome, reduction = Outcome(start.unknowns, "", 0), min(rtol / start.distance, 0.01)
+        found = _measured(
+            preconditioner, solver.correct(outcome, defect := residual(outcome), reduction)
+        )
+        left = reduction * sqrt(dot(defect, found.outcome.unknowns - start.unknowns))
     outcome, work = found.outcome, dot(right_side, found.outcome.unknowns)
     if not work:
         return found
@@ -103,14 +125,14 @@ def _corrected(
         return found
 
     reduction = max(found.norm / sqrt(work), _FINEST / rtol)
-    if reduction < 0.1 and not solver.is_direct:
+    if reduction < 0.1 and not solver.is_direct and start is None:
         found = _measured(preconditioner, solver.correct(outcome, residual(outcome), reduction))
 
     outcome, norm = found.outcome, found.norm
     # A solution, and each correction, is off by this share. Storing U leaves the second term.
     share = min(noise / norm**2, 1.0) if norm else 1.0
     wanted = max(max(rtol, 1e-12) * norm, 3 * sqrt(_EPSILON * noise))
-    error = share * norm
+    error = max(share * norm, left)
     for _ in range(_MOST_CORRECTIONS):
         if error <= _SLACK * wanted:
             break

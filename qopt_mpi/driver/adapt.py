@@ -8,8 +8,11 @@ from math import inf, sqrt
 from time import perf_counter
 from typing import Any
 
+from qopt_mpi.analysis.correction import Start
 from qopt_mpi.analysis.marking import Ancestry, Marking
 from qopt_mpi.case import Case, SolverSpec
+from qopt_mpi.driver.discretisation import Discretisation
+from qopt_mpi.driver.estimate import estimate
 from qopt_mpi.driver.goals import Assessment, make_goal
 from qopt_mpi.driver.limits import estimate_size
 from qopt_mpi.driver.problems import make_problem
@@ -19,10 +22,11 @@ from qopt_mpi.driver.solution import Solution
 from qopt_mpi.driver.stopwatch import Stopwatch
 from qopt_mpi.driver.sweep import finish_sweep, naming_case, solutions
 from qopt_mpi.errors import SolverError
+from qopt_mpi.fem.transfer import nodal_unknowns, transfer
 from qopt_mpi.mesh.curved import lag_notes
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.numbering import largest
-from qopt_mpi.mesh.refine import bisect, rebalance
+from qopt_mpi.mesh.refine import Refinement, bisect, rebalance
 from qopt_mpi.parallel import global_max
 from qopt_mpi.parallel.memory import available_bytes
 from qopt_mpi.parallel.stop import stop_requests
@@ -38,7 +42,7 @@ _SPARE, _LEAST_GAIN = 1.25, 0.9
 _LEAST_GROWTH = 1.1
 _MOST_STEPS = 100
 # The solver's error, as a share of the tolerance.
-_SOLVER = 1e-3
+_SOLVER = {"energy": 1e-3, "probes": 1e-3, "reactions": 1e-3, "stresses": 1e-4}
 # The share of the memory for one solve: the step before it is kept too.
 _MEMORY = 0.6
 # A step that has taken this long is written, since a launcher may kill the next without waiting.
@@ -83,22 +87,23 @@ class Adaptation:
                 if step.assessment.is_hopeless:
                     break
                 try:
-                    fine = self._refine(step, requested)
-                    step = self._solve_and_estimate(fine)
+                    refinement = self._refine(step, requested)
+                    step = self._solve_and_estimate(refinement.mesh, (step, refinement))
                 except (_Stop, SolverError) as cause:
                     return self._finish(step, f"the error is estimated at {error:.2g}, and {cause}")
             return self._finish(step, step.assessment.infinite)
 
-    def _solve_and_estimate(self, mesh: Mesh) -> Step:
+    def _solve_and_estimate(self, mesh: Mesh, last: tuple[Step, Refinement] | None = None) -> Step:
         kept: list[Solution] = []
         with Series(self.case, mesh, self.watch, len(self.cases) + self.goal.solves) as series:
             dofs = series.discretisation.problem.space.global_size
             keeps = len(self.cases) == 1 or dofs * len(self.cases) <= _KEPT * mesh.comm.size
+            start = self._start(series.discretisation, *last) if last else None
 
             def solve() -> Iterator[Solution]:
                 for index, each in enumerate(self.cases):
                     with naming_case(self.case, index):
-                        solution = Solution(series.load(each), self._rtol(each, dofs))
+                        solution = Solution(series.load(each), self._rtol(each, mesh), start)
                     kept.extend([solution] * keeps)
                     yield solution
 
@@ -113,7 +118,7 @@ class Adaptation:
         self._record(step)
         return step
 
-    def _refine(self, step: Step, requested: Callable[[], str | None]) -> Mesh:
+    def _refine(self, step: Step, requested: Callable[[], str | None]) -> Refinement:
         """Mark, bisect and rebalance; with less growth if the mesh would be too large."""
         self._check_progress(step, requested)
         mesh, marking = step.mesh, step.marking
@@ -137,7 +142,7 @@ class Adaptation:
                 excess = self._excess(step, refinement.mesh, limit)
                 if excess <= 1:
                     self._parents = marking.ancestry(refinement)
-                    return refinement.mesh
+                    return refinement
                 growth = 1 + (growth - 1) * min(0.9, 0.95 * (room - 1) / (room * excess - 1))
         raise _Stop(f"a further step would exceed {limit.name}")
 
@@ -164,10 +169,27 @@ class Adaptation:
             if signal := requested():
                 raise _Stop(f"the run was stopped by {signal}")
 
-    def _rtol(self, case: Case, dofs: int) -> float | None:
+    def _start(self, fine: Discretisation, step: Step, refinement: Refinement) -> Start | None:
+        """The last solution on the refined mesh, where iterations from there pay."""
+        if len(self.cases) > 1 or fine.problem.space.global_size < _SMALL:
+            return None
+        (solution,), problem = step.solutions, fine.problem
+        with self.watch.phase("solve"):
+            values = transfer(solution.field, refinement).coefficients
+            if problem.lift is not None:
+                values -= problem.lift.coefficients[fine.mesh.owned]
+            unknowns = nodal_unknowns(problem.space, values)
+        found = estimate(solution)
+        # With infinite energy, each mesh finds a good part more of it.
+        distance = found.relative if found.weights is None else 1.0
+        return None if unknowns is None else Start(unknowns, max(distance, _ROUNDING))
+
+    def _rtol(self, case: Case, mesh: Mesh) -> float | None:
         """The solver's tolerance, if another than the case's suits the error to be expected."""
-        rtol, given = max(_SOLVER * self.spec.target, 1e-13), case.solver.rtol
-        is_loose = dofs > _SMALL and given == SolverSpec.rtol and self.spec.goal == "energy"
+        rtol, given = max(_SOLVER[self.spec.goal] * self.spec.target, 1e-13), case.solver.rtol
+        # The energy next to these grows like a power of the cells' size, and would hide the rest.
+        steep = {"dipole", "point"} if mesh.dim + mesh.axisymmetric == 3 else {"dipole"}
+        is_loose = given == SolverSpec.rtol and all(spec.type not in steep for spec in case.loads)
         return rtol if rtol < given or is_loose else None
 
     def _limit(self, step: Step) -> "_Limit":

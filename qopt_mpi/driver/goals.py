@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from math import sqrt
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ Report = dict[str, Any]
 _DUALS = 2
 # A quantity below this share of the largest is measured against that share.
 _SMALL = 0.02
-# The solver's error in a dual solution, as a share of the tolerance.
+# The solver's error in a dual solution, as a share of the dual's own.
 _SOLVER = 1e-2
 
 
@@ -185,9 +186,11 @@ class _Duals:
             sliver_shares(mesh, getattr(solution, "corrected", None)),
         )
         self.indicators = np.empty((len(self.groups), 2, mesh.n_owned))
+        # A derivative's dual has nearly all of its energy in the cells at the probe.
+        rtol = _SOLVER * (tolerance if found.order else sqrt(tolerance))
         for group, indicators in zip(self.groups, self.indicators, strict=True):
             dual, self.weights[group] = found.dual(group, scales[group])
-            field, squares = solve_dual(self.discretisation, dual, _SOLVER * tolerance)
+            field, squares = solve_dual(self.discretisation, dual, rtol)
             indicators[...] = self._indicators(field, squares)
 
     def serve(self, solution: Solution, chosen: IntArray) -> bool:

@@ -31,6 +31,7 @@ class Quantities(ABC):
         typical: The size of such values, should all of these be zero.
         wanted: Which of them are not known to be infinite.
         given: Which the loads alone decide. They need no dual problem.
+        order: Of the derivatives of the solution at a point that they are.
         least_cell: As a share of the body. What has not settled on such cells never will.
     """
 
@@ -38,7 +39,7 @@ class Quantities(ABC):
     typical: float
     wanted: BoolArray
     given: BoolArray
-    least_cell = 1e-6
+    order, least_cell = 0, 1e-6
 
     @abstractmethod
     def __init__(self, solution: Solution) -> None: ...
@@ -65,10 +66,10 @@ class Probes(Quantities):
         self._points, self._found, self._problem = case.output.probes, solution.load.probes, problem
         count, components = len(self._points), problem.form.components
         if case.adapt and case.adapt.goal == "stresses":
-            self._word, self._order = _STRESSES[case.problem], problem.form.order
+            self._word, self.order = _STRESSES[case.problem], problem.form.order
             function, shape = solution.outputs.probes[self._word]
         else:
-            self._word, self._order, self.least_cell = "value", 0, 1e-8
+            self._word, self.order, self.least_cell = "value", 0, 1e-8
             function, shape = solution.smoothed.evaluate, (components,)
         self.values = sample(mesh, self._found, count, function, shape).reshape(count, -1)
         sizes, volumes = np.abs(function(mesh.owned, centre(mesh.dim))), mesh.volumes[mesh.owned]
@@ -84,7 +85,7 @@ class Probes(Quantities):
         return f"the {self._word} at {format_point(self._points[index])}"
 
     def dual(self, chosen: IntArray, scales: FloatArray) -> tuple[Dual, FloatArray]:
-        problem, order = self._problem, self._order
+        problem, order = self._problem, self.order
         weights = np.zeros(len(self._points))
         # Unequal, so that the errors at symmetric probes do not cancel.
         weights[chosen] = (1 - 0.6 * (0.618 * np.arange(len(chosen)) % 1)) * scales.min() / scales

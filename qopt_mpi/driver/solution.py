@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from qopt_mpi.analysis.correction import Solved, solve_accurately
+from qopt_mpi.analysis.correction import Solved, Start, solve_accurately
 from qopt_mpi.analysis.curved import Corrected, Extended, Forces, Lift, correct
 from qopt_mpi.arrays import BoolArray
 from qopt_mpi.case import Case, LoadSpec
@@ -140,6 +140,7 @@ class Solution:
 
     Args:
         rtol: In place of the case's.
+        start: An approximation, such as the solution on a coarser mesh.
 
     Attributes:
         load, problem: On a curved body, with the corrected data of its faces.
@@ -154,17 +155,19 @@ class Solution:
     lift: Lift | None = None
     passes = 0
 
-    def __init__(self, load: LoadCase, rtol: float | None = None) -> None:
+    def __init__(
+        self, load: LoadCase, rtol: float | None = None, start: Start | None = None
+    ) -> None:
         self.load, self.case, self.discretisation = load, load.case, load.discretisation
         self.problem, self.mesh = self.discretisation.problem, self.discretisation.mesh
         with self.discretisation.solving() as solver:
-            solved = self._solve(solver, rtol)
+            solved = self._solve(solver, rtol, start)
         self.outcome, self.field, self.norm = solved.outcome, solved.field, solved.norm
         self.multipliers = solved.forces
 
-    def _solve(self, solver: Solver, rtol: float | None) -> Solved:
+    def _solve(self, solver: Solver, rtol: float | None, start: Start | None = None) -> Solved:
         load, preconditioner = self.load, self.discretisation.preconditioner
-        solved = solve_accurately(preconditioner, solver, load.right_side, rtol)
+        solved = solve_accurately(preconditioner, solver, load.right_side, rtol, start)
         if load.true_loads is None or self.problem.form.order == 2:
             return solved
         given = load.true_loads, load.tested, load.right_side

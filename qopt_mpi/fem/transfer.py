@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from qopt_mpi.arrays import chunks, row_keys
+from qopt_mpi.arrays import FloatArray, chunks, row_keys
 from qopt_mpi.fem.fields import Field
+from qopt_mpi.fem.space import MappedSpace, Space
 from qopt_mpi.mesh.refine import Refinement
 from qopt_mpi.mesh.refine.children import distinct
 
@@ -30,3 +31,12 @@ def transfer(field: Field, refinement: Refinement) -> Field:
         matrices = table.take(numbers.take(lineage.kinds[cells], axis=0), axis=0)
         rows[cells] = np.einsum("nij,ncj->nci", matrices, rows.take(cells, axis=0))
     return Field(refinement.mesh, basis, refinement.send(rows))
+
+
+def nodal_unknowns(space: Space, values: FloatArray) -> FloatArray | None:
+    """The owned unknowns for coefficients on the owned cells, if those are values at nodes."""
+    if not isinstance(space, MappedSpace):
+        return values.ravel()
+    if space.shapes is not None:
+        return None
+    return space.turn(space.mesh.owned, values).take(space.places())

@@ -70,8 +70,8 @@ def _round(mesh: Case, radii: Sequence[float]) -> Case:
 
 def _nafems_t4() -> Case:
     boundary = [
-        {"where": "y < 1e-9", "value": 100},
-        _convection(750, 0, where="x > 0.599 or y > 0.999"),
+        {"where": "y < 1e-12", "value": 100},
+        _convection(750, 0, where="x > 0.6 - 1e-12 or y > 1 - 1e-12"),
     ]
     mesh = {"box": [3, 5], "upper": [0.6, 1]}
     return _case("poisson", mesh, 2, [[0.6, 0.2]], material={"conductivity": 52}, boundary=boundary)
@@ -119,7 +119,7 @@ def _nafems_le10() -> Case:
         material=STEEL,
         boundary=[*_QUARTER, {"on": "outer", "components": ["x", "y"]}],
         support=[{"on": "rim", "components": ["z"]}],
-        load=[{"type": "face", "where": "z > 0.299", "pressure": 1}],
+        load=[{"type": "face", "where": "z > 0.3 - 1e-12", "pressure": 1}],
     )
 
 
@@ -139,8 +139,8 @@ def _iso_roof() -> Case:
         np.reshape(places, (-1, 2)) / 1000,
         material=_regions(concrete=1.15, wood=0.12, aluminium=230, insulation=0.029),
         boundary=[
-            _convection(1 / 0.06, 0, where="y > 0.04749"),
-            _convection(1 / 0.11, 20, where="y < 1e-9"),
+            _convection(1 / 0.06, 0, where="y > 0.0475 - 1e-12"),
+            _convection(1 / 0.11, 20, where="y < 1e-12"),
         ],
     )
 
@@ -156,7 +156,10 @@ def _iso_bar() -> Case:
         with_regions(mesh, iron=in_bar, insulation=lambda x, y, z: y > 0),
         2,
         material=_regions(iron=50, insulation=0.1),
-        boundary=[_convection(10, 0, where="y < 1e-9"), _convection(10, 1, where="y > 0.1999")],
+        boundary=[
+            _convection(10, 0, where="y < 1e-12"),
+            _convection(10, 1, where="y > 0.2 - 1e-12"),
+        ],
     )
 
 
@@ -236,8 +239,8 @@ def _lame() -> Case:
         [[100, 0]],
         material=STEEL | {"plane": "strain"},
         boundary=[
-            {"where": "x < 1e-6", "components": ["x"]},
-            {"where": "y < 1e-6", "components": ["y"]},
+            {"where": "x < 1e-10", "components": ["x"]},
+            {"where": "y < 1e-10", "components": ["y"]},
         ],
         load=[{"type": "face", "on": "c0", "pressure": 100}],
     )
@@ -251,8 +254,8 @@ def _cantilever(probe: list[float]) -> Case:
         [probe],
         method={"degree": 2, "variant": "continuous"},
         material=STEEL,
-        boundary=[{"where": "x < 1e-6"}],
-        load=[{"type": "face", "where": "x > 999.99", "value": [0, 0, -1]}],
+        boundary=[{"where": "x < 1e-10"}],
+        load=[{"type": "face", "where": "x > 1000 - 1e-9", "value": [0, 0, -1]}],
     )
 
 
@@ -263,8 +266,8 @@ def _heated_band() -> Case:
         2,
         [[0.04, 0.04]],
         material={"conductivity": 52},
-        boundary=[{"where": "x > 0.0999 or y < 1e-9 or y > 0.1399"}],
-        load=[{"type": "face", "where": "x < 0.0201 and abs(y - 0.07) < 0.03", "value": 5e5}],
+        boundary=[{"where": "x > 0.1 - 1e-12 or y < 1e-12 or y > 0.14 - 1e-12"}],
+        load=[{"type": "face", "where": "x < 0.02 + 1e-12 and abs(y - 0.07) < 0.03", "value": 5e5}],
     )
 
 

@@ -51,7 +51,9 @@ def polar(radii: Sequence[float], sectors: int, start: float = 0, end: float = 2
     """Rings between these radii, from the angle `start` π to `end` π."""
     grid = blocks(radii, np.pi * np.linspace(start, end, sectors + 1))
     points = mapped(grid, lambda r, a: (r * np.cos(a), r * np.sin(a)))["points"]
-    points, numbers = np.unique(points.round(13) + 0.0, axis=0, return_inverse=True)
+    keys = (points / max(radii)).round(12) + 0.0
+    _, firsts, numbers = np.unique(keys, True, True, axis=0)
+    points = np.where(keys, points, 0.0)[firsts]
     cells = np.sort(numbers.ravel()[grid["cells"]], axis=1)
     return {"points": points, "cells": cells[np.diff(cells).all(axis=1)]}
 
