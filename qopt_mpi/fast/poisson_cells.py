@@ -91,12 +91,15 @@ def _tables(basis: Basis, parts: int, means: int, reacts: int, mass_means: int) 
     }
 
 
-def cell_kernel(numbers: CellNumbers, size: int, *files: Path, **constants: Any) -> Compiled | None:
+def cell_kernel(numbers: CellNumbers, *files: Path, **constants: Any) -> Compiled | None:
     """The kernel for these numbers, followed by other files. Collective."""
     if not global_min(numbers.mesh.comm, int(numbers.mesh.opposite.dtype == np.int32)):
         return None
     counts = *numbers.means.shape[:2], len(numbers.reaction), len(numbers.reaction_means)
-    tables: Mapping[str, Any] = _tables(numbers.parts.form.basis, *counts)
+    basis = numbers.parts.form.basis
+    tables: Mapping[str, Any] = _tables(basis, *counts)
+    # Stored matrices cost more for each unknown at high degrees, so a kernel pays sooner.
+    size = numbers.mesh.n_global * basis.size * max(1, basis.size // 10)
     files = (Path(__file__).with_suffix(".c"), *files)
     return compiler.compiled(
         numbers.mesh.comm, size, *files, W=compiler.LANES, **tables, **constants

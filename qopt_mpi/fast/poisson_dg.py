@@ -73,7 +73,7 @@ class Operator:
         """The operator, if it is large and there is a C compiler."""
         mesh, source = numbers.mesh, Path(__file__).with_suffix(".c")
         tables = _tables(space.basis, numbers.means.shape[1] > 0, mesh.axisymmetric)
-        library = cell_kernel(numbers, space.global_size, source, **tables)
+        library = cell_kernel(numbers, source, **tables)
         return None if library is None else cls(CompiledCells(library, numbers), numbers, space)
 
     @property

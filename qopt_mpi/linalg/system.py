@@ -126,6 +126,7 @@ class System:
         refinements: The steps of iterative refinement that rounding in its factors calls for.
         constrained: Builds a softer matrix and the rest, if rounding would spoil the factors of
             `matrix`.
+        is_small: Whether a factorisation is faster than the multigrid, even for one right side.
     """
 
     dim: int
@@ -136,3 +137,4 @@ class System:
     refinements: int = 0
     constrained: Callable[[PetscScope], tuple[PETSc.Mat, Constraint]] | None = None
     rest: Rest | None = None
+    is_small: bool = False

@@ -17,6 +17,8 @@ from qopt_mpi.problems.base import Problem
 
 # Smoothing changes lower-order terms by about this times the root of their strength, in the norm.
 _MISMATCH = 0.2
+# Up to so many unknowns a factorisation is faster, by the order of the energy and the dimension.
+SMALL = {(1, 1): 10_000, (1, 2): 3000, (1, 3): 1200, (2, 2): 12_000}
 
 Paired = TypeVar("Paired", bound=Problem)
 
@@ -54,6 +56,7 @@ class Preconditioner(ABC, Generic[Paired]):
             lambda scope: scope.keep(assemble(form, problem.space)),
             lambda scope: self.hierarchy(form, scope),
             problem.safe_penalty if has_fluxes and form.is_symmetric else None,
+            is_small=problem.space.global_size <= SMALL.get((form.order, problem.mesh.dim), 0),
         )
         if problem.is_plain or not (form is problem.form or has_fluxes):
             return system

@@ -18,7 +18,7 @@ from qopt_mpi.parallel import global_max, global_sum
 from qopt_mpi.solvers import krylov
 from qopt_mpi.solvers.eisenstat import EisenstatCycle
 from qopt_mpi.solvers.failures import check_factorisation, check_range
-from qopt_mpi.solvers.options import defaults, user_has
+from qopt_mpi.solvers.options import defaults, levels_need_entries, user_has
 from qopt_mpi.solvers.rest import BlockWithRest, in_basis, with_rest
 from qopt_mpi.solvers.saddle_point import GMRES, Block, Cycled, Factors, Saddle
 
@@ -85,9 +85,10 @@ class Solver:
         # How far from a solution a custom solver may stop.
         self.trust = max(1e-4, 10 * PETSc.Options().getReal("ksp_rtol", rtol))
         chosen = max_iterations is not None or self.is_custom or user_has("ksp_max_it")
+        is_small = system.is_small and not levels_need_entries()
         small = self.global_size <= _DIRECT_UNKNOWNS[system.dim]
         self.may_factor = kind == "auto" and small and not chosen
-        self.is_direct = kind == "direct" or (reused and self.may_factor)
+        self.is_direct = kind == "direct" or (self.may_factor and (reused or is_small))
         self.max_iterations = max_iterations or (_PATIENCE if self.may_factor else _MAX_ITERATIONS)
         self.refinements = 0 if reused else system.refinements
         self.constrained = None if reused else system.constrained
