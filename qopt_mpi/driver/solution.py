@@ -167,11 +167,10 @@ class Solution:
 
     def _solve(self, solver: Solver, rtol: float | None, start: Start | None = None) -> Solved:
         load, preconditioner = self.load, self.discretisation.preconditioner
-        solved = solve_accurately(preconditioner, solver, load.right_side, rtol, start)
         if load.true_loads is None or self.problem.form.order == 2:
-            return solved
+            return solve_accurately(preconditioner, solver, load.right_side, rtol, start)
         given = load.true_loads, load.tested, load.right_side
-        if (found := correct(preconditioner, solver, *given, solved, rtol or solver.rtol)) is None:
+        if (found := correct(preconditioner, solver, *given, rtol or solver.rtol, start)) is None:
             self.load = LoadCase(self.discretisation, self.case, flat=True)
             self.load.notes.append(failure_note(load.true_loads.slivers))
             return self._solve(solver, rtol)

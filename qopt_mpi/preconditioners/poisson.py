@@ -48,13 +48,11 @@ from qopt_mpi.solvers.cycle import (
     largest_eigenvalue,
 )
 from qopt_mpi.solvers.options import levels_need_entries
-from qopt_mpi.solvers.presets import algebraic_multigrid, chebyshev, factorisation
+from qopt_mpi.solvers.presets import algebraic_multigrid, chebyshev
 
 # Good conductors that touch in a point or an edge are all but independent, which no continuous
 # function can show. So the coarse spaces stay broken where the conductivity jumps this much.
 _CONTRAST = 20.0
-# By dimension, a coarsest level of up to this size is factorised sooner than it is coarsened.
-_FACTORISED = {1: 0, 2: 0, 3: 0}
 _AGGRESSIVE = {"pc_hypre_boomeramg_agg_nl": 1, "pc_hypre_boomeramg_agg_num_paths": 2}
 
 # The product with the matrix, the cycle, and the change to the basis that both work in.
@@ -257,10 +255,7 @@ class _Levels:
         if self.mesh.dim == 3 and not isinstance(self.problem.space, MappedSpace):
             # There the sweeps over the cells set the iterations, so a cheaper cycle will do.
             hypre |= _AGGRESSIVE
-        options = algebraic_multigrid(matrix, hypre)
-        if self.mesh.comm.size == 1 and space.global_size <= _FACTORISED[self.mesh.dim]:
-            options = factorisation(1)
-        ksp = krylov.plain(matrix, options, self.scope, "mg_coarse_")
+        ksp = krylov.plain(matrix, algebraic_multigrid(matrix, hypre), self.scope, "mg_coarse_")
         views = Views(matrix, self.scope)
         return lambda b, x: views.call(ksp.solve, b, x)
 

@@ -19,6 +19,7 @@ from qopt_mpi.solvers import krylov
 from qopt_mpi.solvers.eisenstat import EisenstatCycle
 from qopt_mpi.solvers.failures import check_factorisation, check_range
 from qopt_mpi.solvers.options import defaults, levels_need_entries, user_has
+from qopt_mpi.solvers.remainder import Remainder
 from qopt_mpi.solvers.rest import BlockWithRest, in_basis, with_rest
 from qopt_mpi.solvers.saddle_point import GMRES, Block, Cycled, Factors, Saddle
 
@@ -148,6 +149,7 @@ class Solver:
         rtol: float | None = None,
         homogeneous: bool = False,
         offset: FloatArray | None = None,
+        remainder: Remainder | None = None,
     ) -> Outcome:
         """The solution for the owned part of a right side, from zero.
 
@@ -155,7 +157,10 @@ class Solver:
             rtol: In place of the solver's own, for this solve.
             homogeneous: Whether to leave out the boundary values that a constraint holds.
             offset: The constraint's, for other boundary values.
+            remainder: That of the last solve, and afterwards this one's. Not with a constraint.
         """
+        if remainder is not None:
+            return self._resume(right_side, rtol, remainder)
         held = 0.0 if homogeneous else offset
         outcome = step = self._solve(right_side, rtol, held)
         if self._deferred is None:
@@ -172,12 +177,22 @@ class Solver:
                 return outcome
         raise SolverError("the corrections for the lower-order terms did not converge")
 
+    def _resume(self, right_side: FloatArray, rtol: float | None, left: Remainder) -> Outcome:
+        step = self._solve(right_side + left.load, rtol, None, remainder=left)
+        reduction = self.ksp.getResidualNorm() / (self._first_norm or 1) if self.ksp else 0.0
+        if self._deferred is not None:
+            left.load = -self._deferred.multiply(step.unknowns)
+            reduction += self._deferred.share
+        left.error = reduction * left.energy
+        return step
+
     def _solve(
         self,
         right_side: FloatArray,
         rtol: float | None,
         offset: FloatArray | float | None,
         atol: float = 0.0,
+        remainder: Remainder | None = None,
     ) -> Outcome:
         self.set_up()
         if self.ksp is None:
@@ -190,7 +205,7 @@ class Solver:
             if offset is not None and isinstance(saddle := self._cycle, Saddle):
                 restore.callback(setattr, saddle, "constraint", given := saddle.constraint)
                 saddle.constraint = replace(given, offset=0 * given.offset + offset, norm=None)
-            unknowns, reason = self._run(self.ksp, right_side)
+            unknowns, reason = self._run(self.ksp, right_side, remainder)
         name = f"{self.ksp.getType()}+{'mg' if self._cycle else self.ksp.getPC().getType()}"
         iterations = self.ksp.getIterationNumber()
         if reason > 0:
@@ -263,24 +278,27 @@ class Solver:
         method = method or krylov.method(self.system.symmetric)
         return limits if user_has("ksp_type") else {**method, **limits}
 
-    def _run(self, ksp: PETSc.KSP, right_side: FloatArray) -> tuple[FloatArray, int]:
+    def _run(
+        self, ksp: PETSc.KSP, right_side: FloatArray, remainder: Remainder | None = None
+    ) -> tuple[FloatArray, int]:
         largest = global_max(self.comm, np.abs(right_side).max(initial=0.0))
         if not largest < 1e120 or 0 < largest < 1e-120:
             raise InputError("the load's work is beyond double precision: use other units")
         with PetscScope() as scope:
             solution, load = map(scope.keep, ksp.getOperators()[0].createVecs())
             # With a constraint, the boundary values may still give the multipliers a load.
-            if largest == 0 and not isinstance(self._cycle, Saddle):
+            if largest == 0 and remainder is None and not isinstance(self._cycle, Saddle):
                 return np.zeros(self.size), PETSc.KSP.ConvergedReason.CONVERGED_ATOL
             # A system with more unknowns than the method's has those last, with no load.
             load.set(0)
             change = self._change
             load.array[: self.size] = change.transposed(right_side) if change else right_side
+            method = ksp if remainder is None else remainder.around(ksp)
             try:
                 if self._cycle is None:
-                    ksp.solve(load, solution)
+                    method.solve(load, solution)
                 else:
-                    self._cycle.solve(ksp, load, solution)
+                    self._cycle.solve(method, load, solution)
             except PETSc.Error as error:
                 raise _explained(error) from error
             unknowns = change.times(solution.array) if change else solution.array.copy()

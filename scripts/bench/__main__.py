@@ -14,7 +14,10 @@ from pathlib import Path
 
 from bench import accuracy, table, throughput
 
-TABLES = {"accuracy": (accuracy.main, accuracy.JOBS), "throughput": (throughput.main, throughput.ROWS),}
+TABLES = {
+    "accuracy": (accuracy.main, accuracy.JOBS),
+    "throughput": (throughput.main, throughput.ROWS),
+}
 
 
 def checkout(name: str) -> Path:

@@ -17,10 +17,15 @@ def le11() -> Case:
 
     def place(s: Any, t: Any, a: Any) -> tuple[Any, ...]:
         arc, bore = t.clip(None, 1), np.sqrt(0.5)
-        heights = np.interp(t, [1, 2, 3], [bore, 1.39, 1.79]), np.interp(t, [1, 2, 3], [0.7, 1.39, 1.79])
+        heights = (
+            np.interp(t, [1, 2, 3], [bore, 1.39, 1.79]),
+            np.interp(t, [1, 2, 3], [0.7, 1.39, 1.79]),
+        )
         within = np.cos(inner * arc), np.where(t < 1, np.sin(inner * arc), heights[0])
         without = (
-            np.where(t < 1, 1.4 * np.cos(outer * arc), np.interp(t, [1, 2], [1.4 * np.cos(outer), 1])),
+            np.where(
+                t < 1, 1.4 * np.cos(outer * arc), np.interp(t, [1, 2], [1.4 * np.cos(outer), 1])
+            ),
             np.where(t < 1, 1.4 * np.sin(outer * arc), heights[1]),
         )
         r, z = ((1 - s) * one + s * other for one, other in zip(within, without, strict=True))
@@ -41,7 +46,8 @@ def le11() -> Case:
     mesh = mapped(with_faces(grid, **{tag: test for tag, (test, _) in walls.items()}), place)
     return {
         "problem": "elasticity",
-        "mesh": mesh | {"shape": [{"on": tag, "level": level} for tag, (_, level) in walls.items()]},
+        "mesh": mesh
+        | {"shape": [{"on": tag, "level": level} for tag, (_, level) in walls.items()]},
         "material": STEEL | {"expansion": 2.3e-4},
         "boundary": [{"where": "min(x, y, z, 1.79 - z) < 1e-9", "type": "roller"}],
         "load": [{"type": "temperature", "value": f"{r} + z"}],
@@ -65,8 +71,15 @@ def curved_errors() -> Table:
         ("LE11", le11(), 2, -105.67, (0, 1), "continuous"),
     ]
     return [
-        {"Problem": name, "`variant`": variant, "Cells": len(case["mesh"]["cells"]) << refine * len(case["output"]["probes"][0])}
-        | {f"degree {p}": stress_error(case, axis, answer, refine, degree=p, variant=variant) for p in (2, 3, 4)}
+        {
+            "Problem": name,
+            "`variant`": variant,
+            "Cells": len(case["mesh"]["cells"]) << refine * len(case["output"]["probes"][0]),
+        }
+        | {
+            f"degree {p}": stress_error(case, axis, answer, refine, degree=p, variant=variant)
+            for p in (2, 3, 4)
+        }
         for name, case, axis, answer, levels, variant in rows
         for refine in levels
     ]

@@ -1,7 +1,7 @@
 """Finding the corrected data, and with them U. All collective.
 
-Each pass solves only for what the change of the data does, and only as accurately as that
-matters. Anderson's method chooses the next data, from the few numbers on the curved faces.
+Each pass solves only for what the change of the data does. Anderson's method chooses the next
+data, from the few numbers on the curved faces.
 """
 
 from collections.abc import Sequence
@@ -10,11 +10,11 @@ from math import sqrt
 
 import numpy as np
 
-from qopt_mpi.analysis.correction import Solved
+from qopt_mpi.analysis.correction import Solved, Start
 from qopt_mpi.analysis.curved.forces import Account, Forces, TrueLoads
 from qopt_mpi.analysis.curved.interfaces import Interfaces, Lift
+from qopt_mpi.analysis.curved.steps import Steps
 from qopt_mpi.analysis.curved.values import HeldValues
-from qopt_mpi.analysis.multipliers import Multipliers
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.fem.fields import Field, Functional
 from qopt_mpi.parallel import global_sum, together
@@ -27,12 +27,12 @@ from qopt_mpi.solvers.anderson import Anderson
 _MOST_PASSES, _PATIENCE = 100, 20
 # An error below this share of U that has stopped falling is rounding, as with a huge λ.
 _NOISE = 1e-6
-# The data may be off by this multiple of the solver's tolerance.
+# The data may be off by this multiple of the solver's tolerance, up to that share.
 _SLACK = 10.0
-# No solve is less accurate than this.
-_ROUGHEST = 0.03
-# No error is asked for below these shares of U's energy, and of its values.
-_FINEST, _ROUNDING = 1e-12, 1e-15
+# A solve that is not the last leaves at least this share of its step to the next.
+_LEAST_SHARE = 1e-3
+# No error is asked for below this share of U's values.
+_ROUNDING = 1e-15
 # The range of the energy that a change of the data brings, over its norm.
 _GAINS = (0.3, 100.0)
 
@@ -64,67 +64,73 @@ def correct(
     loads: TrueLoads,
     tested: Functional,
     right_side: FloatArray,
-    solved: Solved,
     rtol: float,
+    start: Start | None = None,
 ) -> Corrected | None:
-    """Correct the solution for a load that includes `loads.applied`; None if that fails."""
+    """Solve for a load that includes `loads.applied`; None if the correction does not converge."""
     first, slivers = preconditioner.problem, loads.slivers
-    mesh, c, current = first.mesh, first.form.components, preconditioner
-    interfaces, lift = Interfaces(first, slivers), None
-    with together(mesh.comm):
+    steps, interfaces = (
+        Steps(preconditioner, solver, right_side, rtol, start),
+        Interfaces(first, slivers),
+    )
+    with together(first.mesh.comm):
         values = HeldValues(first, slivers, interfaces.exist)
     # The account is combined as the data are, so that it balances whatever the tolerance.
-    parts = [np.zeros(loads.forces.shape), np.zeros(values.shape), np.zeros(interfaces.shape)]
-    parts += [*loads.account]
-    data, (weights, noise) = _packed(parts), _weights(loads, [values, interfaces], solved.field)
-    anderson = Anderson(mesh.comm, np.pad(weights, (0, len(data) - len(weights))))
-    wanted, gain = max(_SLACK * max(rtol, _FINEST) * solved.norm, noise), 1.0
-    functional, whole = Functional.zero(mesh, first.smoother.basis, c), tested
-    errors: list[float] = []
-    for passes in range(_MOST_PASSES):
-        field = solved.field if lift is None else lift.plus(current.problem, solved.field)
-        forces, account = loads.with_solution(current.problem, field)
-        image = _packed([forces, values(solved.field, field), interfaces(field), *account])
-        errors.append(gain * anderson.norm(image - data))
-        is_noise = _stalls(errors, 3) and errors[-1] <= _NOISE * solved.norm
-        if passes and (errors[-1] <= wanted or is_noise):
-            solved = replace(solved, norm=current.problem.form.energy_norm(solved.field))
-            load = (
-                Forces(slivers, parts[0]),
-                lift,
-                functional,
-                whole,
-                right_side,
-                Account(*parts[3:]),
-            )
-            return Corrected(solved, current.problem, *load, passes)
-        before, data = data, anderson.step(data, image)
+    parts = [np.zeros(each.shape) for each in (loads.forces, values, interfaces)] + [*loads.account]
+    weights, noise = _weights(loads, [values, interfaces], steps.solved.field)
+    data, norm = _packed(parts), steps.solved.norm
+    anderson = Anderson(first.mesh.comm, np.pad(weights, (0, len(data) - len(weights))))
+    wanted = max(steps.wanted, min(_SLACK * steps.wanted, _NOISE * norm), noise)
+
+    def residual(lift: Lift | None) -> FloatArray:
+        problem, own = steps.preconditioner.problem, steps.solved.field
+        field = own if lift is None else lift.plus(problem, own)
+        forces, account = loads.with_solution(problem, field)
+        return _packed([forces, values(own, field), interfaces(field), *account]) - data
+
+    misfit, gain = residual(None), 1.0
+    errors = [anderson.norm(misfit)]
+    for passes in range(1, _MOST_PASSES):
+        before, data = data, anderson.step(data, data + misfit)
         if not np.isfinite(size := anderson.norm(data - before)) or _stalls(errors, _PATIENCE):
             break
-
-        parts, functional = _unpacked(data, parts), Functional.zero(mesh, functional.basis, c)
-        on_smooth, direct = loads.split(parts[0])
-        slivers.add_forces(functional, on_smooth)
-        if interfaces.exist:
-            (lift := interfaces.lift(parts[2])).add_to(functional)
-        first.null_space.remove_load(functional)
-        whole, last = first.smoother.transpose(functional), current
-        if direct is not None:
-            slivers.add_forces(whole, direct)
-            first.null_space.remove_load(whole)
+        forces, held, lifted, *account = _unpacked(data, parts)
+        lift = interfaces.lift(lifted) if interfaces.exist else None
+        functional, whole = _tested(loads, forces, lift)
         whole.values[...] += tested.values
         if values.exist:
-            current = type(preconditioner)(first.with_values(values.prescribed(parts[1])))
-        change = -right_side + (right_side := current.problem.right_side(whole))
-        offset = current.offset() - last.offset() if solver.has_constraint else None
-        accuracy = min(max(wanted / (_SLACK * gain * (size or 1)), rtol), _ROUGHEST)
-        step = solver.solve(change, accuracy, offset=offset)
-        energy = sqrt(abs(global_sum(mesh.comm, float(change @ step.unknowns))))
+            preconditioner = type(preconditioner)(first.with_values(values.prescribed(held)))
+        problem = preconditioner.problem
+
+        # There is no use in solving more accurately than the next data will change.
+        rate = errors[-1] / ((errors[-2] if passes > 1 else norm) or 1)
+        share = max(rate, _LEAST_SHARE) if rate * errors[-1] > wanted else 0.0
+        energy = steps.advance(preconditioner, problem.right_side(whole), gain * size, share)
         gain = float(np.clip(energy / (size or 1), *_GAINS))
-        solved = _advanced(
-            current, solver, replace(solved, outcome=solved.outcome.plus(step)), wanted
-        )
+        errors.append(anderson.norm(misfit := residual(lift)))
+        is_noise = _stalls(errors, 3) and gain * errors[-1] <= _NOISE * norm
+        if (gain * errors[-1] <= wanted or is_noise) and steps.error <= steps.wanted:
+            solved = replace(steps.solved, norm=problem.form.energy_norm(steps.solved.field))
+            given = Forces(slivers, forces), lift, functional, whole, steps.right_side
+            return Corrected(solved, problem, *given, Account(*account), passes)
     return None
+
+
+def _tested(
+    loads: TrueLoads, forces: FloatArray, lift: Lift | None
+) -> tuple[Functional, Functional]:
+    """Their load on Eσ, and all of it as one on σ."""
+    problem, (on_smooth, direct) = loads.problem, loads.split(forces)
+    functional = Functional.zero(problem.mesh, problem.smoother.basis, problem.form.components)
+    loads.slivers.add_forces(functional, on_smooth)
+    if lift is not None:
+        lift.add_to(functional)
+    problem.null_space.remove_load(functional)
+    tested = problem.smoother.transpose(functional)
+    if direct is not None:
+        loads.slivers.add_forces(tested, direct)
+        problem.null_space.remove_load(tested)
+    return functional, tested
 
 
 def _stalls(errors: Sequence[float], passes: int) -> bool:
@@ -138,20 +144,6 @@ def _packed(parts: Sequence[FloatArray]) -> FloatArray:
 def _unpacked(data: FloatArray, like: Sequence[FloatArray]) -> list[FloatArray]:
     runs = np.split(data, np.cumsum([part.size for part in like])[:-1])
     return [run.reshape(part.shape) for run, part in zip(runs, like, strict=True)]
-
-
-def _advanced(
-    preconditioner: Preconditioner, solver: Solver, solved: Solved, wanted: float
-) -> Solved:
-    """With the field of its outcome, which is made to meet the point supports again."""
-    problem, outcome, forces = preconditioner.problem, solved.outcome, solved.forces
-    if forces is not None:
-        field = problem.solution(outcome.unknowns)
-        outcome, forces = Multipliers(problem, outcome, field, forces).meet(solver, wanted / _SLACK)
-    field = problem.solution(outcome.unknowns)
-    if outcome.multipliers is not None:
-        field = preconditioner.with_multipliers(field, outcome.multipliers)
-    return Solved(outcome, field, solved.norm, forces)
 
 
 def _weights(
