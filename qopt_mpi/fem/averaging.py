@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from qopt_mpi.arrays import FloatArray, IntArray, apply_to_rows, sum_by_label
+from qopt_mpi.arrays import FloatArray, IntArray, apply_to_rows, first_places, sum_by_label
 from qopt_mpi.fem.fields import Field
 from qopt_mpi.mesh.mesh import Mesh
 from qopt_mpi.mesh.nodes import Nodes, shared_nodes
-from qopt_mpi.arrays import first_places
 
 
 class NodeAverage:

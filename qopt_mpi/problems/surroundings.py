@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from qopt_mpi.arrays import BoolArray, IntArray
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray
 from qopt_mpi.fem.coefficient import Coefficient, centre
 from qopt_mpi.fem.essential import Condition
 from qopt_mpi.fem.form import Form
@@ -14,7 +14,6 @@ from qopt_mpi.fem.supports import LineSupports, PointSupports, Support, refuse_r
 from qopt_mpi.fem.terms import LowerOrder, Mass
 from qopt_mpi.parallel import global_max, together
 from qopt_mpi.reference import lagrange
-from qopt_mpi.arrays import FloatArray
 
 
 class Surroundings:

@@ -4,7 +4,6 @@ Where it can, each solve is rough and leaves its residual to the next, so that a
 about as much as one. Otherwise each must reach the final accuracy.
 """
 
-from dataclasses import replace
 from math import sqrt
 
 from qopt_mpi.analysis.correction import Solved, Start, solve_accurately
