@@ -5,12 +5,20 @@ import shutil
 import pytest
 
 from qopt_mpi.jit import compiler
+from qopt_mpi.preconditioners import base
 
 # Which code a test runs must not depend on what is in the cache.
 compiler.CACHED_UNKNOWNS = float("inf")
 _FALL_BACK = compiler._fall_back
 if shutil.which(compiler.compiler()[0]):
     compiler._fall_back = lambda comm, reason: pytest.fail(f"a kernel is missing: {reason}")
+
+
+@pytest.fixture(autouse=True)
+def iterate_on_small_systems(request, monkeypatch):
+    """Tests of the numerics are small, and would otherwise never reach the multigrid."""
+    if {"analysis", "fast", "preconditioners", "problems", "solvers"} & {*request.path.parts[-3:]}:
+        monkeypatch.setattr(base, "SMALL", {})
 
 
 @pytest.fixture

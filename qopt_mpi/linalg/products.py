@@ -73,8 +73,9 @@ def stack(
     starts, sizes, first, filled = zeros(count + 1, np.int64), np.empty(count), 0, 0
     columns, values = np.empty(room, np.int32), np.empty(room)
     for block in blocks:
-        stop, end = first + block.shape[0], filled + block.nnz
+        stop = first + block.shape[0]
         sizes[first:stop] = _keep_constants(block, first, _ROUNDING * floats)
+        end = filled + block.nnz  # That may have added entries on the diagonal.
         starts[first + 1 : stop + 1] = block.indptr[1:] + np.int64(filled)
         if end > len(values):
             room = 3 * end * count // (2 * stop)

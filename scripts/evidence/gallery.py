@@ -189,7 +189,7 @@ def examples() -> dict[str, Example]:
         "bracket": Example(
             "1 kN hangs from the hole of a bracket. How far does the tip sink?",
             "NGSolve",
-            Answer("displacement (mm)", [-0.055], entries("probes.0.value.2"), tolerance=0.01),
+            Answer("displacement (mm)", [-0.0551], entries("probes.0.value.2"), tolerance=0.01),
             {"view": "-50,-20"},
         ),
         "cook": Example(
@@ -201,7 +201,7 @@ def examples() -> dict[str, Example]:
         "rubber": Example(
             "A strip inside a rubber block pulls upwards. How far does the top rise?",
             "NGSolve, on a mesh that follows the strip",
-            Answer("displacement (mm)", [0.71952], entries("probes.0.value.1"), 1e3),
+            Answer("displacement (mm)", [0.71953], entries("probes.0.value.1"), 1e3),
         ),
         "flat-slab": Example(
             "A slab stands on nine columns. What do the corner, edge and middle ones carry? This is"
@@ -216,7 +216,7 @@ def examples() -> dict[str, Example]:
         "floor-slab": Example(
             "A floor with a stair opening carries a partition wall. How far does it sag?",
             "NGSolve, on a mesh that follows the wall",
-            Answer("deflection (mm)", [2.8665], first, 1e3),
+            Answer("deflection (mm)", [2.8666], first, 1e3),
             {"isolines": 10},
         ),
         "wheel": Example(

@@ -180,7 +180,7 @@ def test_an_error_inside_petsc_on_one_rank_ends_the_job(shell):
 
 
 def test_a_plate_on_enough_ranks_for_dissection_gives_the_serial_answer(shell):
-    plate = ("problem=plate", "boundary.0.type=clamped", "mesh.box=[60, 50]", "output.file=false")
+    plate = ("problem=plate", "boundary.0.type=clamped", "mesh.box=[70, 50]", "output.file=false")
     words = ["case.toml", *(f"--set={setting}" for setting in plate)]
     serial = shell.report(*words)
     status, output = shell.launch(9, *words, "--json", "many.json", "--petsc", "-ksp_view")

@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import logging
 import os
 import sys
 
@@ -94,7 +95,9 @@ def test_a_missed_tolerance_gives_the_report_and_status_3(shell, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform == "darwin", reason="its file names are Unicode")
-def test_a_name_need_not_be_utf_8(shell):
+def test_a_name_need_not_be_utf_8(shell, monkeypatch):
+    # pytest-xdist cannot pass on a captured log that holds the name.
+    monkeypatch.setattr(logging.getLogger("qopt_mpi"), "propagate", False)
     name = os.fsdecode(b"poutre-\xe9")
     shell.write(f"{name}.toml", (shell.folder / "case.toml").read_text())
     assert shell.run(f"{name}.toml", "--json", f"{name}.json")[0] == 0

@@ -214,4 +214,9 @@ def test_calls_are_checked_against_the_prototype(site):
 def test_every_kernel_declares_its_functions():
     files = [file for file in Path(qopt_mpi.__file__).parent.rglob("*.c") if file.stem != "prelude"]
     assert len(files) > 1
-    assert all(prototypes(compiler._source((file,), {})) for file in files)
+    # Some kernels follow another in their folder, and take its records.
+    before = {"poisson_dg": "poisson_cells"}
+    for file in files:
+        first = [file.with_stem(before[file.stem])] if file.stem in before else []
+        known, found = (prototypes(compiler._source((*first, *f), {})) for f in ((), (file,)))
+        assert found.keys() > known.keys()

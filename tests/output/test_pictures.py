@@ -182,7 +182,7 @@ def test_each_case_of_a_sweep_has_its_own_picture_and_point_in_the_graph(tmp_pat
     result = qopt_mpi.open_result(tmp_path / "a.vtkhdf", MPI.COMM_SELF, step=3)
     axes = result.plot()
     assert axes.get_title() == "a.vtkhdf, case 3 (s=0.75)"
-    assert axes.lines[0].get_xydata().tolist() == [pytest.approx([0.75, 0.5])]
+    assert np.allclose(axes.lines[0].get_xydata(), [0.75, 0.5])
     assert result.field().max() == pytest.approx(result.evaluate([[0.75, 0.5]])[0])
     lines = result.plot(graph="sweep", field="boundary_flux").lines
     assert sum(line.get_xydata() for line in lines)[:, 1] == pytest.approx([2, 4, 6])

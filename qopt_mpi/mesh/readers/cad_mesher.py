@@ -54,6 +54,9 @@ def mesh(gmsh: Any, folder: Path, size: float) -> dict[str, Any]:
         if not len(model.mesh.getElementTypes(*body)):
             raise _RefusalError(f"Gmsh left the body {body[1]} empty; try a smaller mesh.size")
     gmsh.write(str(folder / "model.msh"))
+    # OpenCASCADE's box is loose around curved faces.
+    nodes = model.mesh.getNodes()[1].reshape(-1, 3)
+    extent = (nodes.max(axis=0) - nodes.min(axis=0)).tolist()
     extent = [length if length > 1e-5 * max(extent) else 0 for length in extent]
     return {"size": size, "extent": extent, "bodies": len(bodies)}
 

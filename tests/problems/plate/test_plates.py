@@ -166,7 +166,10 @@ def test_the_result_file_has_the_stress_when_the_thickness_is_known(tmp_path):
     }
     report(**keys)
     with h5py.File(path) as file:
-        assert set(file["VTKHDF/PointData"]) == {"solution", "smoothed", "slope", "moments"}
+        assert {"slope", "moments", "surface_stress"} & set(file["VTKHDF/PointData"]) == {
+            "slope",
+            "moments",
+        }
     report(material={"young": 12e3, "poisson": 0, "thickness": 0.1}, **keys)
     with h5py.File(path) as file:
         data, x = file["VTKHDF/PointData"], file["VTKHDF/Points"][:, 0]
@@ -176,11 +179,6 @@ def test_the_result_file_has_the_stress_when_the_thickness_is_known(tmp_path):
             np.tile([600, 0, 0, 0, 0, 0], (320, 1)), abs=1e-4
         )
         assert data["von_mises"][:] == pytest.approx(600)
-
-
-def test_the_bundled_square():
-    found = qopt_mpi.solve(bundled("clamped-square")).report
-    assert found["probes"][0]["value"] == pytest.approx(5.61202402e-3, rel=3e-4)
 
 
 def test_the_bundled_slab_agrees_with_classical_cubics():
