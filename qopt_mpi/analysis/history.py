@@ -12,7 +12,7 @@ import numpy as np
 from qopt_mpi.arrays import BoolArray, FloatArray
 
 # The uncertainty is this multiple of the error that the last steps suggest.
-_SAFETY = 2.0
+_SAFETY = 2.5
 # The steps that are looked at.
 _REMEMBERED = 2
 # A quantity may stand still by chance, so no factor is less than this share of the largest,

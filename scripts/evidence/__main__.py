@@ -8,10 +8,18 @@ import sys
 from pathlib import Path
 
 from qopt_mpi.output.convergence import plot_convergence
-from scripts.evidence import effectivity, experiments, gallery, verification
+from scripts.evidence import (
+    adaptivity,
+    curved,
+    effectivity,
+    experiments,
+    gallery,
+    verification,
+)
 from scripts.evidence.experiments import Table
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
+PAGES = "evidence", "accuracy", "adaptivity", "curved", "verification", "gallery"
 FIGURES = {"incompressible": "qopt_upper", "rough_loads": "error / best error"}
 
 
@@ -25,7 +33,8 @@ def regenerate(block: re.Match[str]) -> str:
     name = block[1]
     if name == "gallery":
         return f"<!-- table: gallery -->\n\n{gallery.gallery(DOCS / 'images')}\n<!-- end -->"
-    table = (vars(experiments) | vars(effectivity) | vars(verification))[name]()
+    modules = experiments, effectivity, verification, adaptivity, curved
+    table = next(getattr(module, name) for module in modules if hasattr(module, name))()
     if name in FIGURES:
         first, *others = table[0]
         curves = {c: ([row[first] for row in table], [row[c] for row in table]) for c in others}
@@ -34,6 +43,6 @@ def regenerate(block: re.Match[str]) -> str:
 
 
 blocks = re.compile(r"<!-- table: (\w+) -->.*?<!-- end -->", re.DOTALL)
-for name in sys.argv[1:] or ("evidence", "accuracy", "verification", "gallery"):
+for name in sys.argv[1:] or PAGES:
     page = DOCS / f"{name}.md"
     page.write_text(blocks.sub(regenerate, page.read_text(encoding="utf-8")), encoding="utf-8")

@@ -6,12 +6,25 @@ import numpy as np
 
 import qopt_mpi
 from qopt_mpi.output.findings import force_rows
-from scripts.evidence.jobs import Job
+from scripts.evidence.experiments import Table
+from scripts.evidence.jobs import Job, jobs
 from scripts.evidence.singular import problems
 
 Report = dict[str, Any]
 
 _STRESS = {"poisson": "flux", "elasticity": "stress", "plate": "moments"}
+# For each problem the orders p, or p - 1 for the plate, with a loose and a tight tolerance.
+_CORNER = {1: (3e-2, 1e-2), 2: (3e-3, 3e-4), 3: (2e-4, 2e-5), 4: (1e-5, 1e-6)}
+TOLERANCES = {
+    "L-shape": _CORNER,
+    "slit": _CORNER,
+    "elastic slit": {1: (4e-2, 1.5e-2), 2: (3e-3, 5e-4), 3: (3e-4, 3e-5), 4: (2e-5, 3e-6)},
+    "Kellogg's checkerboard": {1: (1e-1, 4e-2), 2: (3e-2, 5e-3), 3: (1e-2, 3e-3), 4: (1e-2, 3e-3)},
+    "clamped L-shaped plate": {1: (1e-1, 4e-2), 2: (1e-2, 2e-3), 3: (1e-3, 1e-4)},
+    "peak": {1: (5e-2, 2e-2), 2: (3e-3, 5e-4), 3: (1e-4, 1e-5), 4: (1e-5, 1e-6)},
+    "wave front": {1: (1e-1, 4e-2), 2: (2e-2, 3e-3), 3: (3e-3, 3e-4), 4: (1e-3, 1e-4)},
+    "Fichera's corner": {1: (0.15, 7e-2), 2: (2e-2, 7e-3), 3: (5e-3, 1e-3), 4: (1e-3, 3e-4)},
+}
 
 
 def outcome(job: Job, report: Report) -> np.ndarray:
@@ -46,3 +59,41 @@ def adapted(name: str, degree: int, tolerance: float, variant: str | None = None
 
 def true_error(report: Report) -> float:
     return float(report["errors"]["energy"] / report["energy_norm"])
+
+
+def slope(name: str, degree: int, tolerances: tuple[float, float]) -> tuple[float, float]:
+    """That of the true error against the unknowns, and the largest error over its tolerance."""
+    reports = [adapted(name, degree, tolerance) for tolerance in tolerances]
+    errors, sizes = np.array([(true_error(each), each["dofs"]) for each in reports]).T
+    return np.log(errors[0] / errors[1]) / np.log(sizes[1] / sizes[0]), max(errors / tolerances)
+
+
+def slopes() -> Table:
+    rows = []
+    for name, orders in TOLERANCES.items():
+        shift = problems()[name]["problem"] == "plate"
+        found = {p + shift: slope(name, p + shift, pair) for p, pair in orders.items()}
+        cells = {f"p = {p}": f"{found[p][0]:.2f}" if p in found else "" for p in (1, 2, 3, 4)}
+        worst = max(ratio for _, ratio in found.values())
+        rows.append({"Problem": name} | cells | {"Error / tolerance": f"{worst:.2f}"})
+    return rows
+
+
+def honesty() -> Table:
+    """By goal, over the engineering jobs."""
+    found: dict[str, list[np.ndarray]] = {}
+    for job in jobs().values():
+        rows = outcome(job, run(job)) / job.tolerance
+        for key in (f"`{job.goal}`", "all"):
+            found.setdefault(key, []).extend(rows)
+    return [
+        {
+            "Goal": goal,
+            "Answers": str(len(errors)),
+            "Largest error / tolerance": f"{errors.max():.2f}",
+            "Covered by `uncertainty`": str((errors <= uncertainties).sum()),
+            "Median `uncertainty` / error": f"{np.median(uncertainties / errors):.1f}",
+        }
+        for goal in sorted(found)
+        for errors, uncertainties in [np.transpose(found[goal])]
+    ]

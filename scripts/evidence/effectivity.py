@@ -1,4 +1,4 @@
-"""The estimate over the true error, for docs/accuracy.md."""
+"""The estimate and the bound over the true error, for docs/accuracy.md."""
 
 from collections.abc import Sequence
 from math import hypot, pi, tan
@@ -73,10 +73,10 @@ CASES = {
 }
 
 
-def effectivity(case: Case, degree: int, cells: int) -> float:
+def effectivity(case: Case, degree: int, cells: int, key: str = "energy") -> float:
     method = {"degree": degree, **case.get("method", {})}
     report = qopt_mpi.solve({"mesh": {"box": [cells] * 2}} | case | {"method": method}).report
-    return float(report["error_estimate"]["energy"] / report["errors"]["energy"])
+    return float(report["error_estimate"][key] / report["errors"]["energy"])
 
 
 def effectivities(degrees: Sequence[int] = (1, 2, 3, 4), cells: int = 8) -> Table:
@@ -87,4 +87,25 @@ def effectivities(degrees: Sequence[int] = (1, 2, 3, 4), cells: int = 8) -> Tabl
     return [
         {"case": name} | {f"p = {degree}": entry(case, degree) for degree in degrees}
         for name, case in CASES.items()
+    ]
+
+
+def bounds(degrees: Sequence[int] = (1, 2, 3, 4), cells: int = 8) -> Table:
+    """The guaranteed bound over the true error."""
+    sheet = [[[0.6, 0, 0], [0.23, 1, 0], [0.23, 1, 1]], [[0.6, 0, 0], [0.6, 0, 1], [0.23, 1, 1]]]
+    cases = {name: case for name, case in CASES.items() if case["problem"] == "poisson"} | {
+        "Poisson, `rtol = 0.01`": known(WAVE, solver={"rtol": 0.01, "type": "iterative"}),
+        "Poisson, a surface through 3 × 3 × 3 cubes": known(
+            KINK,
+            mesh={"box": [3, 3, 3]},
+            load=[{"type": "surface", "triangles": sheet, "value": LINE["value"]}],
+        ),
+    }
+    return [
+        {"case": name}
+        | {
+            f"p = {p}": f"{effectivity(case | {'output': {'bound': True}}, p, cells, 'bound'):.2f}"
+            for p in degrees
+        }
+        for name, case in cases.items()
     ]

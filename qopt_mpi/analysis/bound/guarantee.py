@@ -45,14 +45,10 @@ def error_bound(problem: Problem, field: Field, loads: Sequence[Load], estimate:
     """
     mesh, medium = problem.mesh, Medium(problem)
     distance = distance_square(problem, medium, field, estimate**2)
-    residual = Residual(medium, raviart_thomas(mesh.dim, _degree(problem, loads)))
+    residual = Residual(medium, raviart_thomas(mesh.dim, field.basis.degree))
     jumps = _add_jumps(problem, field, residual)
     _add_loads(problem, field, loads, residual, _RESOLVED * estimate**2)
     return sqrt(distance + jumps + residual_square(problem, residual, distance + jumps))
-
-
-def _degree(problem: Problem, loads: Sequence[Load]) -> int:
-    return problem.form.basis.degree
 
 
 def _add_jumps(problem: Problem, field: Field, residual: Residual) -> float:
