@@ -11,6 +11,7 @@ from qopt_mpi.analysis.bound import error_bound
 from qopt_mpi.analysis.estimator import squared_indicators, support_loads
 from qopt_mpi.analysis.weights import source_weights
 from qopt_mpi.arrays import FloatArray
+from qopt_mpi.case import AdaptSpec
 from qopt_mpi.driver.solution import Solution
 from qopt_mpi.errors import InputError
 from qopt_mpi.loads.functionals import PieceLoad
@@ -54,13 +55,16 @@ class Estimate:
             found["bound"] = self.bound
         return found if self.weights is None else found | {"weighted": True}
 
-    def notes(self) -> list[str]:
+    def notes(self, adapt: AdaptSpec | None) -> list[str]:
         """A warning, if the error is large."""
         if self.relative <= _COARSE:
             return []
+        size = f"the error is estimated at {100 * self.relative:.0f} % of the solution, in energy"
+        if adapt is not None and adapt.goal != "energy":
+            return [f"{size}, so results other than the {adapt.goal} of the goal may be far off"]
         return [
-            f"the error is estimated at {100 * self.relative:.0f} % of the solution, in energy, so "
-            "the results may be far off; refine the mesh, raise method.degree, or use [adapt]"
+            f"{size}, so the results may be far off; refine the mesh, raise method.degree, or use "
+            "[adapt]"
         ]
 
 

@@ -51,7 +51,7 @@ def make_report(solution: Solution, notes: Sequence[str], best: bool = False) ->
         if solution.case.exact is not None:
             report["errors"] = _errors(solution, best)
     check_finite(report)
-    coarse = estimate.notes() if estimate else []
+    coarse = estimate.notes(solution.case.adapt) if estimate else []
     notes = [*notes, *load.notes, *coarse, *fallback_notes(comm)]
     return report | {"notes": [*dict.fromkeys(notes)]}
 

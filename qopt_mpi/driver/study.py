@@ -87,7 +87,8 @@ def _solve_levels(comm: MPI.Comm, case: Case, levels: int) -> Iterator[Report]:
         report = make_report(solution, source.notes, best=True)
         if level < levels - 1 and (estimate := reported(solution)):
             # All but the last mesh are meant to be coarse.
-            report["notes"] = [n for n in report["notes"] if n not in estimate.notes()]
+            coarse = estimate.notes(solution.case.adapt)
+            report["notes"] = [note for note in report["notes"] if note not in coarse]
         del solution
         yield report | watch.report()
         watch = Stopwatch(comm)

@@ -73,9 +73,8 @@ def stack(
     starts, sizes, first, filled = zeros(count + 1, np.int64), np.empty(count), 0, 0
     columns, values = np.empty(room, np.int32), np.empty(room)
     for block in blocks:
-        stop = first + block.shape[0]
+        stop, end = first + block.shape[0], filled + block.nnz
         sizes[first:stop] = _keep_constants(block, first, _ROUNDING * floats)
-        end = filled + block.nnz  # That may have added entries on the diagonal.
         starts[first + 1 : stop + 1] = block.indptr[1:] + np.int64(filled)
         if end > len(values):
             room = 3 * end * count // (2 * stop)
@@ -114,5 +113,8 @@ def _keep_constants(rows: sparse.csr_matrix, first: int, rounding: float) -> Flo
         excess[part] = sums * (np.abs(sums) <= rounding * size)
     wrong = np.flatnonzero(excess)
     if len(wrong):
-        rows[wrong, first + wrong] = rows.diagonal(first)[wrong] - excess[wrong]
+        # A rank's part of a ghost's row may have no diagonal.
+        diagonal = rows.diagonal(first)
+        wrong = wrong[diagonal[wrong] != 0]
+        rows[wrong, first + wrong] = diagonal[wrong] - excess[wrong]
     return sizes

@@ -54,15 +54,15 @@ def _le10(block: Arrays) -> Case:
     )
     levels = {"inner": "hypot(x / 2, y) - 1", "outer": "hypot(x / 3.25, y / 2.75) - 1"}
     shapes = [{"on": tag, "level": level} for tag, level in levels.items()]
-    angles = np.unique(block["points"][:, 1])
-    rim = np.column_stack(jobs.ellipses(1, angles, 0 * angles, np))
+    rim = np.flatnonzero((block["points"][:, 0] == 1) & (block["points"][:, 2] == 0))
+    mesh["face_tags"]["rim"] = np.column_stack([rim[:-1], rim[1:]])
     held = {"left": ["x"], "bottom": ["y"], "outer": ["x", "y"]}
     return {
         "problem": "elasticity",
         "mesh": mapped(mesh, lambda *x: jobs.ellipses(*x, np)) | {"shape": shapes},
         "material": STEEL,
         "boundary": [{"on": tag, "components": names} for tag, names in held.items()],
-        "support": [{"points": rim, "components": ["z"]}],
+        "support": [{"on": "rim", "components": ["z"]}],
         "load": [{"type": "face", "on": "top", "pressure": 1}],
     }
 
@@ -100,7 +100,7 @@ CASES = {
 
 
 def case_of(job: Job, mesh: Arrays, choice: Choice) -> Case:
-    """Without [adapt] the error is not estimated, as the peers' is not."""
+    """As the peers do, it seeks no extremes, and without [adapt] makes no estimate."""
 
     def chosen(*keys: str) -> Choice:
         return {key: choice[key] for key in keys if key in choice}
@@ -111,7 +111,7 @@ def case_of(job: Job, mesh: Arrays, choice: Choice) -> Case:
         "mesh": case["mesh"] | chosen("refine"),
         "method": chosen("degree", "variant"),
         "solver": chosen("rtol", "type"),
-        "output": {"probes": job.probes, "estimate": adapts},
+        "output": {"probes": job.probes, "estimate": adapts, "extremes": False},
         "adapt": adapts
         and {"goal": job.goal, "max_unknowns": MOST.get(job.name, 10**6)} | chosen("tolerance"),
     }

@@ -52,7 +52,7 @@ class Row:
         return self.problem != "elasticity" or self.degree == 1 or self.penalty is None
 
     def case(self) -> Case:
-        """Ours. It makes no error estimate, since the peers make none."""
+        """Ours. It finds neither an error estimate nor extremes, since the peers do not."""
         mesh = {"box": [self.size] * self.dim}
         method: Case = {"penalty": self.penalty} if self.same_form else {}
         held: Case = {"on": "xmin" if self.free else "all"}
@@ -66,7 +66,7 @@ class Row:
             "boundary": [held | {"type": "clamped" if self.problem == "plate" else "dirichlet"}],
             "load": [{"type": "volume", "value": [load] * self.dim if elastic else load}],
             "solver": {"rtol": RTOL},
-            "output": {"estimate": False},
+            "output": {"estimate": False, "extremes": False},
         }
 
 

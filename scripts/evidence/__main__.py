@@ -11,15 +11,16 @@ from qopt_mpi.output.convergence import plot_convergence
 from scripts.evidence import (
     adaptivity,
     curved,
+    drawing,
     effectivity,
     experiments,
     gallery,
+    solvers,
     verification,
 )
 from scripts.evidence.experiments import Table
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
-PAGES = "evidence", "accuracy", "adaptivity", "curved", "verification", "gallery"
 FIGURES = {"incompressible": "qopt_upper", "rough_loads": "error / best error"}
 
 
@@ -31,9 +32,9 @@ def markdown(table: Table) -> str:
 
 def regenerate(block: re.Match[str]) -> str:
     name = block[1]
-    if name == "gallery":
-        return f"<!-- table: gallery -->\n\n{gallery.gallery(DOCS / 'images')}\n<!-- end -->"
-    modules = experiments, effectivity, verification, adaptivity, curved
+    if draw := {"gallery": gallery.gallery, "drawing": drawing.drawing}.get(name):
+        return f"<!-- table: {name} -->\n\n{draw(DOCS / 'images')}\n<!-- end -->"
+    modules = experiments, effectivity, verification, adaptivity, curved, solvers
     table = next(getattr(module, name) for module in modules if hasattr(module, name))()
     if name in FIGURES:
         first, *others = table[0]
@@ -43,6 +44,5 @@ def regenerate(block: re.Match[str]) -> str:
 
 
 blocks = re.compile(r"<!-- table: (\w+) -->.*?<!-- end -->", re.DOTALL)
-for name in sys.argv[1:] or PAGES:
-    page = DOCS / f"{name}.md"
+for page in [DOCS / f"{name}.md" for name in sys.argv[1:]] or sorted(DOCS.glob("*.md")):
     page.write_text(blocks.sub(regenerate, page.read_text(encoding="utf-8")), encoding="utf-8")

@@ -74,7 +74,7 @@ def curved_errors() -> Table:
         {
             "Problem": name,
             "`variant`": variant,
-            "Cells": len(case["mesh"]["cells"]) << refine * len(case["output"]["probes"][0]),
+            "Cells": f"{len(case['mesh']['cells']) << refine * len(case['output']['probes'][0]):,}",
         }
         | {
             f"degree {p}": stress_error(case, axis, answer, refine, degree=p, variant=variant)

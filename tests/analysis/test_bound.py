@@ -93,9 +93,7 @@ def test_with_convection_and_a_face_load():
         {"type": "volume", "value": f"3 * {exact}"},
         {"type": "face", "on": "xmax", "value": "-2 * sin(2) * exp(y)"},
     ]
-    found = report(
-        boundary=boundary, load=load, exact={"value": exact}, output=ON
-    )
+    found = report(boundary=boundary, load=load, exact={"value": exact}, output=ON)
     assert 1 <= found["error_estimate"]["bound"] / found["errors"]["energy"] < 1.3
 
 

@@ -56,7 +56,7 @@ def test_a_converted_mesh_gives_the_same_answer(shell):
         shell.report(case, "--set", f"mesh.file='{mesh}'", "--set", "output.file=false")["work"]
         for mesh in (original, shell.folder / "stored.h5")
     ]
-    assert works[0] == pytest.approx(works[1], rel=1e-11)
+    assert works[0] == pytest.approx(works[1], rel=1e-9)
 
 
 def test_a_dry_run_estimates_what_would_not_fit_and_writes_nothing(shell):

@@ -7,6 +7,11 @@ import pytest
 from support.cases import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = {
+    "tutorial": ["roof.geo", "roof.toml"],
+    "tutorial-part": ["shaft.toml"],
+    "tutorial-slab": ["flat-slab.toml"],
+}
 
 
 def blocks(page, *languages):
@@ -17,6 +22,7 @@ def blocks(page, *languages):
 CASES = {
     f"{page.stem}-{number}": text
     for page in PAGES
+    if page.stem not in TUTORIALS
     for number, text in enumerate(blocks(page, "toml"))
     if re.search("^problem = ", text, re.MULTILINE)
 }
@@ -29,16 +35,15 @@ def check_printed(shown, output):
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_case_solves(shell, name):
-    for mesh in re.findall(r'(?m)^file = "(.*\.msh)"', CASES[name]):
-        shell.write(mesh, (ROOT / "meshes" / mesh).read_bytes())
     shell.write("case.toml", CASES[name])
     report = shell.report("case.toml")
     assert all(each["energy_norm"] > 0 for each in report.get("sweep", [report]))
 
 
-@pytest.mark.parametrize("page", ["tutorial", "command-line"])
+@pytest.mark.parametrize("page", [*TUTORIALS, "command-line", "results"])
 def test_the_commands_of_a_page_work_in_turn(shell, page):
-    shell.run("example", "interface")
+    if page == "tutorial-part":
+        pytest.importorskip("gmsh")
     for block in blocks(ROOT / "docs" / f"{page}.md", "sh", "console"):
         for command in re.findall(r"(?m)^(?:\$ )?qopt-mpi (.*)", block):
             status, output = shell.run(*shlex.split(command))
@@ -47,9 +52,10 @@ def test_the_commands_of_a_page_work_in_turn(shell, page):
             check_printed(block, output)
 
 
-def test_the_tutorial_shows_the_bundled_files():
-    shown = blocks(ROOT / "docs/tutorial.md", "geo", "toml")
-    assert shown == [(ROOT / f"meshes/interface.{kind}").read_text() for kind in ("geo", "toml")]
+@pytest.mark.parametrize("page", TUTORIALS)
+def test_a_tutorial_shows_the_bundled_files(page):
+    shown = blocks(ROOT / "docs" / f"{page}.md", "geo", "toml")
+    assert shown == [(ROOT / "meshes" / name).read_text() for name in TUTORIALS[page]]
 
 
 def test_the_readme_shows_what_the_first_run_prints(shell):

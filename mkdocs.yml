@@ -1,0 +1,46 @@
+site_name: qopt_mpi
+site_dir: build/site
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+hooks: [scripts/lib/mkdocs_math.py]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - index.md
+  - Starting:
+      - install.md
+      - tutorial.md
+      - tutorial-part.md
+      - tutorial-slab.md
+      - gallery.md
+  - Reference:
+      - case-file.md
+      - loads.md
+      - meshes.md
+      - adaptivity.md
+      - sweeps.md
+      - results.md
+      - command-line.md
+      - api.md
+      - clusters.md
+      - file-formats.md
+  - Methods:
+      - smoother.md
+      - poisson.md
+      - elasticity.md
+      - plates.md
+      - terms.md
+      - curved.md
+      - accuracy.md
+      - refinement.md
+      - solvers.md
+      - bibliography.md
+  - Figures:
+      - verification.md
+      - evidence.md
+      - performance.md
+  - architecture.md
