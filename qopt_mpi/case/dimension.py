@@ -56,9 +56,10 @@ def _check_problem(case: Case, dim: int) -> None:
         needed = " or ".join(f"{each}D" for each in degrees)
         what = " of the mid-surface" * (case.problem == "plate")
         raise InputError(f'problem = "{case.problem}" needs a {needed} mesh{what}, {found}')
-    if case.method.degree not in degrees[dim]:
+    if case.method.degree not in degrees[dim] and case.method.variant != "continuous":
         raise InputError(
-            f"method.degree above {degrees[dim][-1]} needs a 2D mesh in {case.problem}, {found}"
+            f"method.degree above {degrees[dim][-1]} needs a 2D mesh in {case.problem}, {found}; "
+            'or variant = "continuous"'
         )
     if dim == 3 and case.method.penalty == 0:
         raise InputError("method.penalty cannot be 0 in 3D, where nothing else joins the cells")

@@ -46,7 +46,9 @@ class ElasticCells:
         if parts is None or mesh.dim < 3 or mesh.axisymmetric:
             return None
         sizes = {"DIM": 3, "W": LANES, "N": form.basis.size, "LAW": 2 if is_hooke else 36}
-        library = compiled(mesh.comm, unknowns, Path(__file__).with_suffix(".c"), **sizes)
+        # A stored matrix costs more for each unknown at high degrees, so a kernel pays sooner.
+        work = unknowns * form.basis.size // 10
+        library = compiled(mesh.comm, work, Path(__file__).with_suffix(".c"), **sizes)
         if library is None:
             return None
         slopes = mesh.gradients[mesh.owned, 1:] * np.sqrt(mesh.volumes[mesh.owned, None, None])
@@ -67,12 +69,13 @@ class ElasticCells:
     ) -> Callable[[FloatArray, float, FloatArray], None]:
         table, places = self._table(shapes), index[self.parts.cells].reshape(self.blocks.shape[:2])
         given = len(index), index, self.slopes, self.laws, self.parts.form.law.varies, len(table)
-        blocks = self._blocks(shapes)
+        blocks, (touched, slots) = self._blocks(shapes), np.unique(places, return_inverse=True)
 
         def add(x: FloatArray, factor: float, y: FloatArray) -> None:
             self.library.multiply(*given, table, x, factor, y)
             if len(blocks):
-                np.add.at(y, places, factor * np.einsum("nij,nj->ni", blocks, x[places]))
+                products = (blocks @ x[places][..., None]).ravel()
+                y[touched] += factor * np.bincount(slots.ravel(), products)
 
         return add
 

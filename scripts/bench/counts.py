@@ -1,6 +1,6 @@
-"""Solve case.toml on all ranks, and write what each holds to counts.json.
+"""Solve a case on all ranks, and write what the largest holds: python -m bench.counts CASE.json.
 
-With `store`, write its mesh to mesh.h5 instead; with `stored`, solve on that file.
+With the further word `mumps`, a plate's coarsest level goes to MUMPS on any number of ranks.
 """
 
 import json
@@ -8,32 +8,23 @@ import sys
 from pathlib import Path
 
 import qopt_mpi
-from qopt_mpi.driver.report import make_report
-from qopt_mpi.driver.run import open_mesh
-from qopt_mpi.driver.solution import solve_once
-from qopt_mpi.driver.stopwatch import Stopwatch
-from qopt_mpi.mesh.store.mesh_file import write_mesh
-from qopt_mpi.parallel.communicator import private
 from qopt_mpi.parallel.memory import peak_bytes
+from qopt_mpi.preconditioners.plate import multigrid
 
-comm = private(None)
-watch = Stopwatch(comm)
-case = qopt_mpi.read_case(Path("case.toml"), ["mesh.file=mesh.h5"] * ("stored" in sys.argv))
-case, source = open_mesh(comm, case, watch)
-mesh = source.build(0)
-if "store" in sys.argv:
-    write_mesh(mesh, Path("mesh.h5"))
-    sys.exit()
-report = make_report(solve_once(case, mesh, watch), ())
-held = comm.gather((peak_bytes() / 2**20, mesh.n_local / mesh.n_owned - 1, len(mesh.halo.ghosts)))
-if held:
-    memory, ghosts, neighbours = map(max, zip(*held, strict=True))
+if "mumps" in sys.argv:
+    multigrid._MANY_RANKS = sys.maxsize
+result = qopt_mpi.solve(json.loads(Path(sys.argv[1]).read_text()))
+mesh, report = result._fields["solution"]().mesh, result.report
+own = peak_bytes() / 2**20, mesh.n_owned, mesh.n_local / mesh.n_owned - 1, len(mesh.halo.ghosts)
+if held := mesh.comm.gather(own):
+    memory, cells, ghosts, neighbours = map(max, zip(*held, strict=True))
+    assert report.get("adapt", {"reached": True})["reached"]
     counts = {
-        "Unknowns a rank": report["dofs"] // comm.size,
+        "Unknowns a rank": f"{report['dofs'] // len(held):,}",
         "Iterations": report["solver"]["iterations"],
         "MB": round(memory),
-        "MB, rank 0": round(held[0][0]),
+        "Cells over the mean": f"{cells * len(held) / mesh.n_global:.2f}",
         "Ghosts": f"{ghosts:.0%}",
         "Neighbours": neighbours,
     }
-    Path("counts.json").write_text(json.dumps(counts))
+    Path("report.json").write_text(json.dumps(counts))

@@ -22,7 +22,7 @@ CANDIDATES: dict[str, tuple[list[int], dict[int, range]]] = {
     "cube": ([], {1: range(6, 8), 0: range(8, 11)}),
     "cantilever": ([], {0: range(2, 4)}),
     "vessels": ([3, 4, 5, 2], {0: range(6, 11), 1: range(4, 9), 2: range(2, 6)}),
-    "le10": ([3, 4, 2], {0: range(3, 7), 1: range(2, 7)}),
+    "le10": ([3, 4], {0: range(3, 7), 1: range(2, 6)}),
     "slab": ([4, 5], {0: range(3, 7), 1: range(3, 7)}),
 }
 # A search gives up on a candidate beyond so many unknowns.

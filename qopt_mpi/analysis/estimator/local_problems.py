@@ -70,7 +70,9 @@ class _LocalProblems:
         if self.inner <= MOST_TOGETHER:
             sizes = {"DIM": mesh.dim, "C": c, "INNER": basis.inner, "PER_FACE": basis.per_face}
             sizes |= {"RS": self.tensor.shape[2], "W": LANES}
-            source, work = Path(__file__).with_suffix(".c"), mesh.n_global * basis.size * c // 2
+            # Large blocks cost more for each unknown, so a kernel pays sooner.
+            work = mesh.n_global * basis.size * c * max(self.inner, 10) // 20
+            source = Path(__file__).with_suffix(".c")
             self.kernel = compiled(mesh.comm, work, source, LOST=LOST, **sizes)
 
     def solve_cells(self) -> tuple[FloatArray, FloatArray]:
