@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import re
 import shutil
 import tempfile
 from pathlib import Path
@@ -214,9 +215,8 @@ def test_calls_are_checked_against_the_prototype(site):
 def test_every_kernel_declares_its_functions():
     files = [file for file in Path(qopt_mpi.__file__).parent.rglob("*.c") if file.stem != "prelude"]
     assert len(files) > 1
-    # Some kernels follow another in their folder, and take its records.
-    before = {"poisson_dg": "poisson_cells"}
     for file in files:
-        first = [file.with_stem(before[file.stem])] if file.stem in before else []
+        # Some kernels follow another in their folder, and take its records.
+        first = [file.with_name(n) for n in re.findall(r"It follows (\w+\.c)", file.read_text())]
         known, found = (prototypes(compiler._source((*first, *f), {})) for f in ((), (file,)))
         assert found.keys() > known.keys()
