@@ -84,9 +84,8 @@ class Marking:
         with np.errstate(divide="ignore"):
             self._seen = np.maximum(np.log2(indicators), self._top - _BINS / _PER_OCTAVE + 1)
         self._sizes = np.log2(mesh.volumes[mesh.owned])
-        self._found = found = Singularities(
-            mesh, self._seen, self._smooth, parents and parents.vertices
-        )
+        vertices = None if parents is None else parents.vertices
+        self._found = found = Singularities(mesh, self._seen, self._smooth, vertices)
         factors = found.unseen() if is_conforming else np.ones(mesh.n_owned)
         self._levels = self._seen + np.log2(factors)
         self._rates = self._measure_rates(parents)

@@ -111,7 +111,7 @@ def _keys_to_infinity(table: Any) -> list[str] | None:
     named = isinstance(table, dict)
     for key, item in table.items() if named else enumerate(table):
         if isinstance(item, float):
-            keys = None if math.isfinite(item) else []
+            keys: list[str] | None = None if math.isfinite(item) else []
         else:
             keys = _keys_to_infinity(item) if isinstance(item, (dict, list, tuple)) else None
         if keys is not None:

@@ -76,8 +76,8 @@ def select_sides(
     key = f"{spec.key}.on"
     named, everything = _named(mesh.face_tags, spec.on or (), "the whole boundary", notes)
     if mesh not in _nameable:
-        sides = np.flatnonzero(mesh.boundary | (mesh.cells.face_labels != 0))
-        _nameable[mesh] = sides, mesh.cells.face_labels.flat[sides], ~mesh.boundary.flat[sides]
+        found = np.flatnonzero(mesh.boundary | (mesh.cells.face_labels != 0))
+        _nameable[mesh] = found, mesh.cells.face_labels.flat[found], ~mesh.boundary.flat[found]
     sides, labels, inner = _nameable[mesh]
     chosen = mesh.face_tags.select(named, "face", key)[labels]
     if outer and anywhere(mesh, chosen & inner):

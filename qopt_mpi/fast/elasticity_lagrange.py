@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from qopt_mpi.arrays import FloatArray, IntArray, chunks
 from qopt_mpi.fast.select import Split, split
@@ -70,12 +71,15 @@ class ElasticCells:
         table, places = self._table(shapes), index[self.parts.cells].reshape(self.blocks.shape[:2])
         given = len(index), index, self.slopes, self.laws, self.parts.form.law.varies, len(table)
         blocks, (touched, slots) = self._blocks(shapes), np.unique(places, return_inverse=True)
+        # A support or a spring touches few of its cells' functions.
+        slots = slots.reshape(places.shape)
+        n, i, j = np.nonzero(blocks)
+        rest = sparse.csr_matrix((blocks[n, i, j], (slots[n, i], slots[n, j])), [len(touched)] * 2)
 
         def add(x: FloatArray, factor: float, y: FloatArray) -> None:
             self.library.multiply(*given, table, x, factor, y)
-            if len(blocks):
-                products = (blocks @ x[places][..., None]).ravel()
-                y[touched] += factor * np.bincount(slots.ravel(), products)
+            if len(touched):
+                y[touched] += factor * (rest @ x[touched])
 
         return add
 
@@ -89,9 +93,9 @@ class ElasticCells:
                 stress = law(part, centre(3), np.multiply.outer(unit, slopes.swapaxes(0, 1)))[a]
                 numbers = np.einsum("jrn,sjn->rsn", stress * mesh.volumes[part], slopes)
                 found[part, a] = numbers.reshape(9, -1).T @ squares
-        found[self.parts.cells] += np.einsum("nii->ni", self._blocks(shapes)).reshape(
-            -1, *found.shape[1:]
-        )
+        by_pairs = self.blocks.reshape(-1, *[3, len(shapes)] * 2)
+        own = np.einsum("naiaj->naij", by_pairs) @ shapes
+        found[self.parts.cells] += np.einsum("naij,ij->naj", own, shapes)
         return found
 
     def _table(self, shapes: FloatArray) -> FloatArray:
@@ -105,8 +109,9 @@ class ElasticCells:
         return np.ascontiguousarray((table @ shapes).transpose(1, 2, 0))
 
     def _blocks(self, shapes: FloatArray) -> FloatArray:
-        shapes = np.kron(np.eye(3), shapes)
-        return np.asarray(shapes.T @ self.blocks @ shapes)
+        size, shape = len(shapes), self.blocks.shape
+        right = self.blocks.reshape(-1, size) @ shapes
+        return np.asarray(shapes.T @ right.reshape(-1, size, 3 * size)).reshape(shape)
 
 
 def _laws(form: Form) -> FloatArray:

@@ -35,11 +35,14 @@ INLINE void add_rows(int first, int rows, int columns, int width, table t, const
 #define SUMS UP_TO(10) for (int i = 0; i < rows; i++) UP_TO(3) for (int k = 0; k < width; k++)
     lanes sums[10][DIM];
     SUMS sums[i][k] = out[(first + i) * width + k];
-    EACH(j, columns) SUMS {
-        const int at = (first + i) * t.down + j * t.along;
-        const lanes entry = t.means ? t.entries[at] * t.means[t.which[at]] : t.entries[at] - ZERO;
-        sums[i][k] += entry * in[j * width + k];
+#define COLUMN SUMS { \
+        const int at = (first + i) * t.down + j * t.along; \
+        const lanes entry = t.means ? t.entries[at] * t.means[t.which[at]] : t.entries[at] - ZERO; \
+        sums[i][k] += entry * in[j * width + k]; \
     }
+    /* Unrolled, a long row's equal entries would be shared, and spill from the registers. */
+    if (columns > 10) UP_TO(1) for (int j = 0; j < columns; j++) COLUMN
+    else EACH(j, columns) COLUMN
     SUMS out[(first + i) * width + k] = sums[i][k];
 }
 

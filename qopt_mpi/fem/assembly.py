@@ -112,17 +112,21 @@ def local_matrix(form: Form, space: MappedSpace, symmetric: bool = False) -> spa
     index, remote = space.local_index()
     index, count = index.reshape(mesh.n_local, np.prod(index.shape[1:])), space.size + len(remote)
 
-    targets, sums = [np.empty(0, np.int64)], [sparse.csr_matrix((0, count + 1))]
+    targets: list[IntArray] = [np.empty(0, np.int64)]
+    sums = [sparse.csr_matrix((0, count + 1))]
     for cells, neighbours, blocks in _patches(form, space):
         columns = index[neighbours].reshape(len(cells), 1, -1)
         columns = np.broadcast_to(columns, blocks.shape).ravel()
         starts = np.arange(0, blocks.size + 1, blocks.shape[2], dtype=columns.dtype)
         rows = sparse.csr_matrix((blocks.ravel(), columns, starts), (len(starts) - 1, count + 1))
+        if len(cells) == mesh.n_owned:
+            targets, sums = [index[cells].ravel()], [rows]
+            break
         places, distinct = compact(index[cells].ravel())
         targets.append(np.empty(distinct, np.int64))
         targets[-1][places] = index[cells].ravel()
         sums.append(_sum_rows(rows, places, distinct))
-    stacked = sparse.vstack(sums, format="csr")
+    stacked = sparse.vstack(sums, format="csr") if len(sums) > 1 else sums[0]
     del sums
     local = _sum_rows(stacked, np.concatenate(targets), count + 1)[:count, :count]
     return ((local + local.T) / 2).tocsr() if symmetric and mesh.comm.size > 1 else local

@@ -78,11 +78,11 @@ class Prescribed:
 
 def prescribe(mesh: Mesh, given: Iterable[tuple[Condition, Value]]) -> list[Prescribed]:
     """The values of many conditions in few entries: those that are numbers share a table."""
-    groups: dict[object, list[tuple[Condition, Value]]] = {}
+    groups: dict[tuple[object, ...] | None, list[tuple[Condition, Value]]] = {}
     for condition, value in given:
         is_number = value.degree == 0 and not value.is_zero
-        name = None if is_number else (value.program, *map(id, value.functions))
-        groups.setdefault(name, []).append((condition, value))
+        key = None if is_number else (value.program, *map(id, value.functions))
+        groups.setdefault(key, []).append((condition, value))
     found = []
     for name, group in groups.items():
         conditions, values = zip(*group, strict=True)

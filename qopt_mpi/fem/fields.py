@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg.blas import dgemm
 
 from qopt_mpi.arrays import FloatArray, zeros
+from qopt_mpi.linalg.csr import add_rows
 from qopt_mpi.mesh.mesh import Mesh, Selection, take
 from qopt_mpi.reference import Basis
 
@@ -102,11 +103,8 @@ class Functional:
         elif weights.size:
             table = self.basis.tabulate(points, order)
             pulled = self._pulled(cells, weights).reshape(len(weights), *table.shape[:-1])
-            rows = np.einsum("rqni,crqn->nci", table, pulled)
             assert not isinstance(cells, slice)
-            by_cell = np.argsort(cells, kind="stable")
-            distinct, starts = np.unique(cells[by_cell], return_index=True)
-            self.values[distinct] += np.add.reduceat(rows[by_cell], starts)
+            add_rows(self.values, cells, np.einsum("rqni,crqn->nci", table, pulled))
 
     def add_polynomial(self, cells: Selection, data: Basis, values: FloatArray) -> None:
         """Add v ↦ ∫ f : D^k v, for the polynomials f with these values at the nodes of `data`."""

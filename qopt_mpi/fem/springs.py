@@ -13,6 +13,7 @@ from qopt_mpi.fem.measure import weighted
 from qopt_mpi.fem.quadrature import Batch, piece_batches
 from qopt_mpi.fem.terms import VARYING, LowerOrder, Shapes
 from qopt_mpi.formula import Value
+from qopt_mpi.linalg.csr import add_rows
 from qopt_mpi.mesh.geometry import format_point
 from qopt_mpi.mesh.mesh import Mesh, Selection
 from qopt_mpi.mesh.search.pieces import Pieces
@@ -91,11 +92,8 @@ class Springs(LowerOrder):
                 axes = "qi" if table.ndim == 2 else "qni"
                 subscripts = f"abqn,{axes},{axes.replace('i', 'j')}->naibj"
                 blocks = np.einsum(subscripts, weights, table, table, optimize=True)
-                np.add.at(
-                    found,
-                    self.cells.searchsorted(np.asarray(batch.cells)),
-                    blocks.reshape(-1, m, m),
-                )
+                rows = self.cells.searchsorted(np.asarray(batch.cells))
+                add_rows(found, rows, blocks.reshape(-1, m, m))
         return self._blocks[basis][np.searchsorted(self.cells, cells)]
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Distributed PETSc matrices from SciPy's rows. Collective, unless it says otherwise."""
+"""Sparse rows, and distributed PETSc matrices from them. Collective, unless it says otherwise."""
 
 import numpy as np
 from petsc4py import PETSc
@@ -8,9 +8,14 @@ from qopt_mpi.arrays import FloatArray, IntArray
 from qopt_mpi.linalg.layout import Layout
 from qopt_mpi.parallel import exchange
 
+# So many entries can be transposed within the cache.
+_IN_CACHE = 1 << 19
+
 
 def from_rows(rows: sparse.csr_matrix, row_space: Layout, column_space: Layout) -> PETSc.Mat:
     """The PETSc matrix with these owned rows, whose column numbers are global."""
+    if not rows.has_sorted_indices and 16 * rows.shape[1] < rows.nnz < _IN_CACHE:
+        rows = rows.tocsc().tocsr()  # For long rows, this sorts four times as fast.
     rows.sort_indices()
     if row_space.comm.size == 1:
         return from_blocks(rows, rows, row_space, column_space)
@@ -98,3 +103,13 @@ def summed(part: sparse.csr_matrix, numbers: IntArray, space: Layout) -> PETSc.M
     own.sort_indices()
     others = from_entries(numbers[space.size :][away.row], numbers[away.col], away.data, space)
     return from_rows(own + others, space, space)
+
+
+def add_rows(target: FloatArray, rows: IntArray, values: FloatArray) -> None:
+    """target[rows] += values, where rows may repeat; local. np.add.at is slow for many."""
+    if values.size < 2000:
+        np.add.at(target, rows, values)
+        return
+    distinct, places = np.unique(rows, return_inverse=True)
+    sums = sparse.csc_matrix((np.ones(len(rows)), places, np.arange(len(rows) + 1)))
+    target[distinct] += (sums @ values.reshape(len(rows), -1)).reshape(-1, *values.shape[1:])

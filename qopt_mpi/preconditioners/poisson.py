@@ -249,7 +249,8 @@ class _Levels:
         return Cycle(relaxations, Correction(transfer, self._algebraic(linear), linear.size))
 
     def _algebraic(self, space: MappedSpace) -> Solve:
-        matrix, hypre = self._matrix(space), {}
+        matrix = self._matrix(space)
+        hypre: dict[str, str | int | float] = {}
         if PETSc.Sys.getVersion() >= (3, 18):
             hypre["pc_hypre_boomeramg_interp_type"] = "ext+i-mm"  # The same, built faster.
         if self.mesh.dim == 3 and not isinstance(self.problem.space, MappedSpace):

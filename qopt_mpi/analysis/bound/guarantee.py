@@ -87,7 +87,8 @@ def _add_loads(
 
     def highest(order: int, varies: bool) -> int | None:
         degrees = [degree - order, *(u[order].degree for u in exact)]
-        return None if varies or None in degrees or max(degrees) > 6 else max(degrees)
+        top = max(7 if each is None else each for each in degrees)
+        return None if varies or top > 6 else top
 
     def flux(batch: Batch, x: FloatArray) -> FloatArray:
         return law(batch.cells, batch.points, error(batch, x, 1))

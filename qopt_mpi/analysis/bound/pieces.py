@@ -50,7 +50,7 @@ class _Sampled:
         squares = self.values**2 @ self.rule.weights / np.where(shares > 0, shares, np.inf)
         owners = np.zeros(size, np.int64)
         owners[groups] = labels
-        return np.bincount(owners, np.sqrt(np.bincount(groups, squares, size)), count)
+        return np.bincount(owners, np.sqrt(np.bincount(groups, squares, size)), count).astype(float)
 
 
 def add_pieces(residual: Residual, loads: Sequence[PieceLoad]) -> None:

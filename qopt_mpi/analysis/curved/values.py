@@ -48,8 +48,8 @@ class HeldValues:
         sides = self._cells * (mesh.dim + 1) + self._faces
         for condition in data.conditions:
             if condition.type in ("dirichlet", "roller") and not condition.value.is_zero:
-                _, own, places = np.intersect1d(sides, condition.sides, True, True)
-                values = condition.value(x[own].T).T * condition.acts[places, None]
+                _, own, listed = np.intersect1d(sides, condition.sides, True, True)
+                values = condition.value(x[own].T).T * condition.acts[listed, None]
                 self._given[own] += values * normals[own] if condition.normal else values
         self._own = partial(prescribed_values, mesh, problem.held_values, c=c)
         self._flat = np.zeros(self.shape)
