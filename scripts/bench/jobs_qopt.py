@@ -113,7 +113,7 @@ def case_of(job: Job, mesh: Arrays, choice: Choice) -> Case:
         "solver": chosen("rtol", "type"),
         "output": {"probes": job.probes, "estimate": adapts, "extremes": False},
         "adapt": adapts
-        and {"goal": job.goal, "max_unknowns": MOST.get(job.name, 10**6)} | chosen("tolerance"),
+        and {"goal": job.goal, "max_unknowns": MOST.get(job.name, 4 * 10**6)} | chosen("tolerance"),
     }
 
 

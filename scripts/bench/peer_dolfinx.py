@@ -102,6 +102,14 @@ def held_boundary(row: Row, space: fem.FunctionSpace) -> Any:
     return fem.dirichletbc(fem.Function(space), dofs)
 
 
+def without_zeros(matrix: PETSc.Mat) -> PETSc.Mat:
+    starts, columns, values = matrix.getValuesCSR()
+    kept = np.abs(values) > 1e-12
+    starts = np.append(0, np.cumsum(kept))[starts].astype(starts.dtype)
+    rows = starts, columns[kept], values[kept]
+    return PETSc.Mat().createAIJ(matrix.getSizes(), matrix.getBlockSizes(), csr=rows, comm=COMM)
+
+
 def add_levels(ksp: PETSc.KSP, row: Row, space: fem.FunctionSpace, held: list[Any]) -> None:
     """Multigrid through the continuous space of the same degree, and the linear one."""
     vector = row.problem == "elasticity"
@@ -115,9 +123,7 @@ def add_levels(ksp: PETSc.KSP, row: Row, space: fem.FunctionSpace, held: list[An
         if held and spaces[level] is space:
             dofs, owned = held[0].dof_indices()
             embedding.zeroRows(dofs[:owned] + embedding.owner_range[0], 0.0)
-        embedding.chop(1e-12)
-        embedding.eliminateZeros(False)
-        ksp.pc.setMGInterpolation(level, embedding)
+        ksp.pc.setMGInterpolation(level, without_zeros(embedding))
     ksp.setFromOptions()
     if vector:
         ksp.setUp()
