@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from qopt_mpi.arrays import BoolArray, FloatArray
 from qopt_mpi.fast.poisson_numbers import CellNumbers, reference_matrices
 from qopt_mpi.fast.select import Split, split
-from qopt_mpi.fem.assembly import assemble
+from qopt_mpi.fem.assembly import assemble, uncoupled
 from qopt_mpi.fem.form import Form
 from qopt_mpi.fem.laws import Fourier, Hooke
 from qopt_mpi.fem.space import MappedSpace
@@ -41,7 +41,7 @@ def stiffness_matrix(form: Form, space: MappedSpace, held: BoolArray | None = No
     source, size = Path(__file__).with_suffix(".c"), mesh.n_global * c * m
     library = None if general or parts is None else compiled(mesh.comm, size, source, **constants)
     if library is None or parts is None:
-        return _uncoupled(assemble(form, space), space, held)
+        return uncoupled(assemble(form, space), space, held)
 
     index, remote = space.local_index()
     nodes = np.ascontiguousarray(index[:, 0] // c, np.int32)
@@ -68,15 +68,4 @@ def stiffness_matrix(form: Form, space: MappedSpace, held: BoolArray | None = No
         raise MemoryError
     matrix = blocks.matrix()
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    return matrix
-
-
-def _uncoupled(matrix: PETSc.Mat, space: MappedSpace, held: BoolArray | None) -> PETSc.Mat:
-    """The matrix with only the diagonal left in the held rows and columns."""
-    if held is not None:
-        diagonal = matrix.getDiagonal()
-        rows = np.unique(space.numbers[held & (space.owned_index < space.size)])
-        matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
-        matrix.setDiagonal(diagonal)
-        diagonal.destroy()
     return matrix

@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 from scipy import sparse
 
-from qopt_mpi.arrays import FloatArray, IntArray, chunks, compact
+from qopt_mpi.arrays import BoolArray, FloatArray, IntArray, chunks, compact
 from qopt_mpi.fem.dilatation import Dilatation
 from qopt_mpi.fem.form import Form
 from qopt_mpi.fem.interior_penalty import InteriorPenalty
@@ -29,6 +29,17 @@ def assemble(form: Form, space: Space) -> PETSc.Mat:
         if term.jumps:
             matrix = _with_dilatation(matrix, term, space)
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, form.is_symmetric)
+    return matrix
+
+
+def uncoupled(matrix: PETSc.Mat, space: MappedSpace, held: BoolArray | None) -> PETSc.Mat:
+    """The matrix with only the diagonal left in the held rows and columns."""
+    if held is not None:
+        diagonal = matrix.getDiagonal()
+        rows = np.unique(space.numbers[held & (space.owned_index < space.size)])
+        matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
+        matrix.setDiagonal(diagonal)
+        diagonal.destroy()
     return matrix
 
 

@@ -9,6 +9,7 @@ from qopt_mpi.arrays import BoolArray, FloatArray
 from qopt_mpi.fast.lagrange import stiffness_matrix
 from qopt_mpi.fast.node_blocks import node_matrix
 from qopt_mpi.fast.select import split
+from qopt_mpi.fem.assembly import uncoupled
 from qopt_mpi.fem.essential import DirichletNodes
 from qopt_mpi.fem.form import Form
 from qopt_mpi.fem.laws import Hooke
@@ -68,7 +69,7 @@ class CoarseSpace:
         if space.is_uniform and split(plain, Hooke):
             matrix = self.scope.keep(stiffness_matrix(plain, space, held))
         else:
-            matrix = self.scope.keep(_uncoupled(node_matrix(plain, space), space, held))
+            matrix = self.scope.keep(uncoupled(node_matrix(plain, space), space, held))
         options = self.algebraic(matrix, self._is_like_laplace())
         return Level(matrix, options, self.scope.keep(inclusion(space, fine, table, held)))
 
@@ -136,14 +137,3 @@ def inclusion(
     values[np.abs(values) < 1e-13] = 0
     columns = numbers[cells].reshape(values.shape)
     return from_rows(padded_rows(columns, values, coarse.global_size), fine, coarse)
-
-
-def _uncoupled(matrix: PETSc.Mat, space: MappedSpace, held: BoolArray | None) -> PETSc.Mat:
-    """The matrix with only the diagonal left in the held rows and columns."""
-    if held is not None:
-        diagonal = matrix.getDiagonal()
-        rows = np.unique(space.numbers[held & (space.owned_index < space.size)])
-        matrix.zeroRowsColumns(rows.astype(PETSc.IntType))
-        matrix.setDiagonal(diagonal)
-        diagonal.destroy()
-    return matrix
