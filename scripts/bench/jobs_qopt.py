@@ -37,10 +37,12 @@ def ladders(job: Job, side: str) -> Iterator[list[Choice]]:
     shares = TOLERANCES.get(job.goal, TOLERANCES["other"])
     for degree in adaptive:
         yield [variant | {"degree": degree, "tolerance": round(s * job.target, 9)} for s in shares]
-    solvers: list[Choice] = [{"rtol": job.target / 10}, {"rtol": job.target / 1000}]
+    solvers: list[Choice] = [{"rtol": round(job.target / share, 12)} for share in (10, 1000)]
     for solver in solvers + [{"type": "direct"}] * (job.name in ("cantilever", "le10", "slab")):
         for refine, degrees in uniform.items():
-            yield [variant | {"degree": degree, "refine": refine} | solver for degree in degrees]
+            rungs = [variant | {"degree": degree, "refine": refine} | solver for degree in degrees]
+            # The highest degree has no next one to confirm it, so a refinement does.
+            yield [*rungs, rungs[-1] | {"refine": refine + 1}]
 
 
 def _le10(block: Arrays) -> Case:
