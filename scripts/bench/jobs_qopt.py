@@ -27,8 +27,8 @@ CANDIDATES: dict[str, tuple[list[int], dict[int, range]]] = {
 }
 # A search gives up on a candidate beyond so many unknowns.
 MOST = {"le10": 120_000, "slab": 100_000}
-# Tolerances, over the target.
-TOLERANCES = {"energy": (1.4, 1.2, 1, 0.85, 0.7, 0.5, 0.35), "other": (8, 4, 2, 1, 0.5, 0.25)}
+# Tolerances, over the target. As the peers' loops do, ours stops where the true error allows.
+TOLERANCES = {"energy": (1.4, 1.2, 1, 0.85, 0.7, 0.5, 0.35), "other": 2.0 ** np.arange(6, -3, -1)}
 
 
 def ladders(job: Job, side: str) -> Iterator[list[Choice]]:
