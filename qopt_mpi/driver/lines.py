@@ -34,10 +34,8 @@ class Lines:
             spec = specs[missed[0]]
             raise outside(mesh, spec.points[0], f"{spec.key} has no point in the mesh. Its start")
 
-    def report(self, functions: Mapping[str, tuple[Sampled, tuple[int, ...]]]) -> dict[str, Any]:
+    def report(self, functions: Mapping[str, tuple[Sampled, tuple[int, ...]]]) -> list[Any]:
         """The report's `lines`, with these entries at each point; null outside the mesh."""
-        if not self._specs:
-            return {}
         count, inside = len(self._points), self._inside.tolist()
         distances = [
             np.linspace(0, np.linalg.norm(np.subtract(spec.end, spec.start)), spec.count)
@@ -52,11 +50,7 @@ class Lines:
         points = [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         ]
-        return {
-            "lines": [
-                {"from": list(spec.start), "to": list(spec.end), "points": points[start:stop]}
-                for spec, start, stop in zip(
-                    self._specs, self._starts, self._starts[1:], strict=False
-                )
-            ]
-        }
+        return [
+            {"from": list(spec.start), "to": list(spec.end), "points": points[start:stop]}
+            for spec, start, stop in zip(self._specs, self._starts, self._starts[1:], strict=False)
+        ]

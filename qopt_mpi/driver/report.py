@@ -38,8 +38,9 @@ def make_report(solution: Solution, notes: Sequence[str], best: bool = False) ->
             "energy_norm": solution.norm,
             **reactions_report(solution),
             "probes": _probes(solution),
-            **load.lines.report(_at_points(solution)),
         }
+        if solution.case.output.lines:
+            report["lines"] = load.lines.report(_at_points(solution))
         if solution.case.output.extremes:
             report["extremes"] = extremes_report(solution.mesh, fields_with_extremes(solution))
         if estimate := reported(solution):

@@ -8,8 +8,9 @@ import numpy as np
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.fem.coefficient import Coefficient
 from qopt_mpi.fem.measure import radius
-from qopt_mpi.fem.terms import Integral
+from qopt_mpi.fem.terms import VARYING, Integral
 from qopt_mpi.mesh.mesh import Mesh, Selection
+from qopt_mpi.reference import Basis
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,10 @@ class Hoop(Integral):
         stress += xy * (gradient[0, 1] + gradient[1, 0])
         in_plane = np.array([[xx * hoop, xy * hoop], [xy * hoop, yy * hoop]])
         return [np.array([stress / r, np.zeros(stress.shape)]), in_plane]
+
+    def degree(self, mesh: Mesh, basis: Basis) -> int:
+        """No rule is exact for 1/r. This one is where u_r has the factor r, as it must."""
+        return 2 * basis.degree + VARYING * self.row.varies
 
     def frozen(self) -> "Hoop":
         return replace(self, row=self.row.frozen())

@@ -16,11 +16,12 @@ from qopt_mpi.fem import local_matrices
 from qopt_mpi.fem.coefficient import Coefficient
 from qopt_mpi.fem.fields import Field, Functional
 from qopt_mpi.fem.laws import Law
+from qopt_mpi.fem.measure import weight_degree
 from qopt_mpi.fem.quadrature import Batch, rule_batches
 from qopt_mpi.mesh.mesh import Mesh, Selection
 from qopt_mpi.reference import Basis, lagrange
 
-# Rules integrate this many degrees more where a coefficient or the measure varies.
+# Rules integrate this many degrees more where a coefficient varies.
 VARYING = 2
 
 
@@ -101,7 +102,8 @@ class Integral(CellTerm):
 
     def degree(self, mesh: Mesh, basis: Basis) -> int:
         """That of its quadrature."""
-        return 2 * (basis.degree - min(self.orders)) + VARYING * (self.varies or mesh.axisymmetric)
+        more = VARYING if self.varies else weight_degree(mesh)
+        return 2 * (basis.degree - min(self.orders)) + more
 
     def batches(self, mesh: Mesh, basis: Basis) -> Iterator[Batch]:
         """Its quadrature for products of functions of `basis`."""

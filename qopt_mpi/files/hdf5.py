@@ -23,6 +23,9 @@ from qopt_mpi.files.atomic import flush_to_disk, removing, replacing, write_erro
 from qopt_mpi.parallel.agree import on_root, together
 from qopt_mpi.parallel.exchange import global_sum
 
+# What a rank writes before it asks the system to pass that on to the disk.
+_CACHED_BYTES = 1 << 25
+
 
 class Layout(NamedTuple):
     """A large dataset. One that is `checked` gets the attribute "checksum"."""
@@ -38,9 +41,20 @@ def checksum(rows: NDArray[Any], start: int) -> NDArray[np.uint64]:
     w_j is entry j of the flattened dataset, its bits read as an unsigned integer.
     """
     words = np.ascontiguousarray(rows).reshape(-1).view(f"{rows.dtype.str[0]}u{rows.itemsize}")
-    first = 2 * start * prod(rows.shape[1:]) + 1
-    weights = np.arange(first, first + 2 * len(words), 2, dtype=np.uint64)
-    return np.array([words.astype(np.uint64, copy=False) @ weights])
+    # With j = width * row + column, sums along both axes take the place of most products.
+    width, first = 1024, 2 * start * prod(rows.shape[1:]) + 1
+    end = len(words) // width * width
+    table = words[:end].reshape(-1, width)
+    parts = (
+        (table.sum(axis=1, dtype=np.uint64), first, 2 * width),
+        (table.sum(axis=0, dtype=np.uint64), 0, 2),
+        (words[end:].astype(np.uint64), first + 2 * end, 2),
+    )
+    total = sum(
+        int(sums @ np.arange(low, low + step * len(sums), step, dtype=np.uint64))
+        for sums, low, step in parts
+    )
+    return np.array([total % 2**64], np.uint64)
 
 
 class _Image(io.RawIOBase):
@@ -85,6 +99,7 @@ class Writer:
         self._places: dict[str, tuple[int, Layout]] = {}
         self._sums: dict[str, NDArray[np.uint64]] = {}
         self._descriptor: int | None = None
+        self._unsent = 0
         stack.callback(self._abandon)
         if comm.rank == 0:
             import h5py
@@ -126,6 +141,12 @@ class Writer:
         with write_errors(self._path):
             position = offset + start * prod(layout.shape[1:]) * rows.itemsize
             self._write_at(position, rows.reshape(-1).view(np.uint8).data)
+        self._unsent += rows.nbytes
+        if self._unsent > _CACHED_BYTES:
+            self._unsent = 0
+            # The disk then works while the next rows are computed, and its cache stays small.
+            with suppress(AttributeError, OSError):
+                os.posix_fadvise(self._open(), 0, 0, os.POSIX_FADV_DONTNEED)
 
     def finish(self) -> None:
         """Write HDF5's own records, and see that all has reached the file system. Collective."""

@@ -212,8 +212,10 @@ class Mesh:
 
     def bounds(self) -> tuple[FloatArray, FloatArray]:
         """The lower and upper corner of the whole mesh's bounding box. Collective."""
-        lower = global_min(self.comm, self.corners.min(axis=(0, 1), initial=np.inf))
-        return lower, global_max(self.comm, self.corners.max(axis=(0, 1), initial=-np.inf))
+        # numpy reduces one axis at a time several times faster than all at once.
+        axes = np.moveaxis(self.corners, 2, 0)
+        lower = global_min(self.comm, [axis.min(initial=np.inf) for axis in axes])
+        return lower, global_max(self.comm, [axis.max(initial=-np.inf) for axis in axes])
 
     def describe(self) -> dict[str, Any]:
         """Counts, measure and tags of the whole mesh. Collective."""
