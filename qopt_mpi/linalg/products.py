@@ -105,12 +105,13 @@ def _keep_constants(rows: sparse.csr_matrix, first: int, rounding: float) -> Flo
         span = slice(rows.indptr[part[0]], rows.indptr[part[-1] + 1])
         values, starts = rows.data[span], rows.indptr[part] - span.start
         size = sizes[part] = np.add.reduceat(np.abs(values), starts)
-        grid = np.ldexp(1.5, np.frexp(size)[1] + 1)
-        grid = grid.max() if grid.max() <= 8 * grid.min() else np.repeat(grid, lengths[part])
+        # Judged first, since the grid moves the sum of a long row by far more.
+        vanishes = np.abs(np.add.reduceat(values, starts)) <= rounding * size
+        # Partial sums stay below the size, and so on this grid.
+        grid = np.repeat(np.ldexp(1.5, np.frexp(size)[1]), lengths[part])
         values += grid
         values -= grid
-        sums = np.add.reduceat(values, starts)
-        excess[part] = sums * (np.abs(sums) <= rounding * size)
+        excess[part] = np.add.reduceat(values, starts) * vanishes
     wrong = np.flatnonzero(excess)
     if len(wrong):
         # A rank's part of a ghost's row may have no diagonal.
