@@ -21,14 +21,12 @@ class Level:
         options: PETSc options of its relaxation or, on the last level, of its solver.
         prolongation: From the next level; None on the last.
         preconditioner: A PCPYTHON context for the relaxation, in place of a `pc_type` option.
-        relaxation: A KSPPYTHON context, in place of all options.
     """
 
     matrix: PETSc.Mat
     options: Options
     prolongation: PETSc.Mat | None = None
     preconditioner: object | None = None
-    relaxation: object | None = None
 
 
 class Change(Protocol):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
@@ -12,6 +13,7 @@ from qopt_mpi.arrays import BoolArray, FloatArray
 from qopt_mpi.jit.compiler import Compiled
 from qopt_mpi.linalg.csr import from_blocks, from_entries, summed
 from qopt_mpi.linalg.layout import Layout, Numbering
+from qopt_mpi.linalg.lower_triangle import LowerTriangle
 from qopt_mpi.linalg.off_diagonal import OffDiagonalBlock
 from qopt_mpi.linalg.products import Product, row_runs, stack
 from qopt_mpi.linalg.scope import PetscScope
@@ -80,23 +82,25 @@ class UnassembledMatrix:
 
     def operator(self, scope: PetscScope) -> PETSc.Mat:
         """The matrix for products alone. It takes over the memory of `part`. Collective."""
-        numbering, rim = self.numbering, None
-        comm, layout = numbering.comm, Layout(numbering.comm, numbering.owned)
-        own, shared = _split(self.part, layout.size, layout.size)
+        comm, (layout, own, _), rim = self.numbering.comm, self._blocks, self._rim(scope)
         none = sparse.csr_matrix((layout.size, layout.global_size))
         stored = scope.keep(from_blocks(own, none, layout, layout))
-        if comm.size > 1:
-            numbers = numbering.numbers
-            rows = from_entries(numbers[shared.row], numbers[shared.col], shared.data, layout)
-            like = stored.createVecRight()
-            rim = OffDiagonalBlock(rows, like, scope)
-            like.destroy()
-        elif self.stencil is None:
+        if rim is None and self.stencil is None:
             return stored
         needed = comm.allreduce(self.stencil is not None, MPI.LOR)
         library = stencil_kernel(comm, layout.global_size) if needed else None
-        context = _Product(stored, rim, self.stencil, library)
-        return scope.keep(PETSc.Mat().createPython(stored.getSizes(), context, comm)).setUp()
+        return _Product(stored, rim, self.stencil, library).matrix(layout, scope)
+
+    def halved(self, library: Compiled | None, scope: PetscScope) -> PETSc.Mat | None:
+        """A faster `operator`, which does not vanish exactly on constants. Collective.
+
+        It is None unless all rows are stored, and the `triangle_kernel` takes them.
+        """
+        is_stored = self.stencil is None and self.part.indices.dtype == np.int32
+        if library is None or not self.numbering.comm.allreduce(is_stored, MPI.LAND):
+            return None
+        layout, own, _ = self._blocks
+        return _Product(LowerTriangle(library, own), self._rim(scope)).matrix(layout, scope)
 
     def assembled(self, scope: PetscScope) -> PETSc.Mat:
         """The matrix in the AIJ format, of one with no stencil. Collective.
@@ -110,22 +114,44 @@ class UnassembledMatrix:
     def majorant(self, scope: PetscScope) -> PETSc.Vec:
         """A diagonal that is at least the matrix, by Gershgorin's theorem. Collective."""
         numbering, owned = self.numbering, self.numbering.owned
-        diagonal = scope.keep(PETSc.Vec().createMPI((owned, None), comm=numbering.comm))
+        diagonal = self._vector(scope)
         diagonal.array[:] = self.sizes[:owned]
         ghosts = numbering.numbers[owned:].astype(PETSc.IntType)
         diagonal.setValues(ghosts, self.sizes[owned:], addv=True)
         diagonal.assemble()
         return diagonal
 
+    @cached_property
+    def _blocks(self) -> tuple[Layout, sparse.csr_matrix, sparse.coo_matrix]:
+        layout = Layout(self.numbering.comm, self.numbering.owned)
+        return layout, *_split(self.part, layout.size, layout.size)
+
+    def _rim(self, scope: PetscScope) -> OffDiagonalBlock | None:
+        """The entries that involve other ranks, summed in their owners' rows."""
+        (layout, _, shared), numbers = self._blocks, self.numbering.numbers
+        if layout.comm.size == 1:
+            return None
+        rows = from_entries(numbers[shared.row], numbers[shared.col], shared.data, layout)
+        with PetscScope() as temporary:
+            return OffDiagonalBlock(rows, self._vector(temporary), scope)
+
+    def _vector(self, scope: PetscScope) -> PETSc.Vec:
+        numbering = self.numbering
+        return scope.keep(PETSc.Vec().createMPI((numbering.owned, None), comm=numbering.comm))
+
 
 @dataclass(frozen=True)
 class _Product:
     """The entries among owned unknowns, plus those that involve other ranks, plus a stencil."""
 
-    stored: PETSc.Mat
+    stored: "PETSc.Mat | LowerTriangle"
     rim: OffDiagonalBlock | None
-    stencil: Stencil | None
-    library: Compiled | None
+    stencil: Stencil | None = None
+    library: Compiled | None = None
+
+    def matrix(self, layout: Layout, scope: PetscScope) -> PETSc.Mat:
+        sizes = ((layout.size, layout.global_size),) * 2
+        return scope.keep(PETSc.Mat().createPython(sizes, self, layout.comm)).setUp()
 
     def mult(self, _: PETSc.Mat, vector: PETSc.Vec, result: PETSc.Vec) -> None:
         if self.rim is not None:

@@ -66,15 +66,6 @@ def multigrid(
         if level.preconditioner is not None:
             relaxation.getPC().setType("python")
             relaxation.getPC().setPythonContext(level.preconditioner)
-        if level.relaxation is not None:
-            # With a KSP of its own for the way up, the one for the way down starts from zero.
-            for each in (relaxation, pc.getMGSmootherUp(number)) if number else (relaxation,):
-                each.setOperators(level.matrix, level.matrix)
-                each.setType("python")
-                each.setPythonContext(level.relaxation)
-                each.setNormType(PETSc.KSP.NormType.PRECONDITIONED)  # It knows no NONE.
-                each.getPC().setType("none")
-            continue
         name = relaxation.getOptionsPrefix().removeprefix(prefix)
         all_options |= prefixed(name, {"ksp_norm_type": "none", **level.options})
     _set_up(ksp, all_options, scope)

@@ -20,6 +20,7 @@ from support.meshes import distorted, from_arrays
 
 from qopt_mpi.errors import InputError, SolverError
 from qopt_mpi.linalg import products
+from qopt_mpi.linalg.lower_triangle import LowerTriangle
 from qopt_mpi.linalg.scope import PetscScope
 from qopt_mpi.mesh.box import box_mesh
 from qopt_mpi.mesh.refine import bisect, rebalance
@@ -93,6 +94,7 @@ def test_hard_meshes_take_few_iterations(make):
     check(lambda solver: report_on(mesh, problem="plate", boundary=CANTILEVER, solver=solver), 30)
 
 
+@pytest.mark.usefixtures("either_path")
 def test_a_rigidity_contrast_on_scattered_cells():
     mesh = distorted(COMM, 2, 48, scatter=True)
     keys = {"boundary": CANTILEVER, "material": {"regions": {"left": {"rigidity": 1e5}}}}
@@ -125,6 +127,22 @@ def test_repeated_rows_give_the_products_of_the_assembled_matrix():
             level.prolongation.multTranspose(image, expected)
             below.matrix.mult(coarse, found)
             assert largest(found.array - expected.array) < 1e-11 * largest(expected.array)
+
+
+@pytest.mark.parametrize("degree", [2, 3])
+def test_half_a_matrix_gives_its_products(degree, compile_kernels):
+    compile_kernels()
+    mesh = distorted(COMM, 2, 32)
+    method = method_on(mesh, problem="plate", boundary=CLAMPED, method={"degree": degree})
+    with PetscScope() as scope:
+        system = system_of(method)
+        hierarchy, whole = system.hierarchy(scope), system.matrix(scope)
+        assert isinstance(hierarchy.levels[0].matrix.getPythonContext().stored, LowerTriangle)
+        x, one, other = (scope.keep(whole.createVecRight()) for _ in range(3))
+        x.array[:] = random_unknowns(method)
+        whole.mult(x, one)
+        hierarchy.levels[0].matrix.mult(x, other)
+        assert largest(one.array - other.array) < 1e-12 * largest(one.array)
 
 
 def test_iterations_do_not_grow_with_the_mesh():
@@ -173,6 +191,14 @@ def test_stacked_products_vanish_exactly_on_constants(either_path):
     assert abs(matrix - left @ second).max() < 1e-13 * sizes.max()
     assert not (matrix @ np.ones(9002)).any()
     assert sizes == pytest.approx(abs(matrix) @ np.ones(9002))
+
+
+def test_long_rows_vanish_exactly_on_constants_too():
+    """Rounding their many equal entries to a grid adds up, as at degree 6."""
+    count = 1500
+    scales = np.linspace(1, 7, count)[:, None]
+    rows = sparse.csr_matrix(scales * (count * np.eye(count) - 1) / 3)
+    assert not (products.stack(count, 10, [rows])[0] @ np.ones(count)).any()
 
 
 @pytest.mark.parametrize("ranks", [1, 99], ids=["dissection", "library"])
@@ -243,6 +269,7 @@ def graded_towards(point, halvings):
     return mesh
 
 
+@pytest.mark.usefixtures("either_path")
 def test_grading_by_a_million_at_a_support_at_most_doubles_the_iterations():
     keys = ITERATIVE | {"boundary": CANTILEVER}
     uniform, graded = (report_on(graded_towards([0, 0], n), **keys) for n in (0, 20))

@@ -15,6 +15,7 @@ from qopt_mpi.arrays import BoolArray, FloatArray, chunks
 from qopt_mpi.fast.plate_c0ip import local_numbers, plate_matrix
 from qopt_mpi.fem.form import Form
 from qopt_mpi.linalg.layout import Numbering
+from qopt_mpi.linalg.lower_triangle import triangle_kernel
 from qopt_mpi.linalg.scope import PetscScope
 from qopt_mpi.linalg.system import Hierarchy, Level, Options, System
 from qopt_mpi.linalg.unassembled import UnassembledMatrix, prolongation_matrix
@@ -24,6 +25,7 @@ from qopt_mpi.preconditioners.plate import splines
 from qopt_mpi.preconditioners.plate.grids import Overlay, overlay, tiles_inside
 from qopt_mpi.preconditioners.plate.splines import Unknowns
 from qopt_mpi.problems.plate import Plate
+from qopt_mpi.solvers.options import levels_need_entries
 from qopt_mpi.solvers.presets import chebyshev, factorisation, on_fewer_ranks
 from qopt_mpi.solvers.substructuring import Dissection
 
@@ -66,7 +68,9 @@ class PlatePreconditioner(Preconditioner[Plate]):
         definite = form if stable else form.norm()
         matrix = plate_matrix(definite, problem.space, index, numbering, tiles, grids.spacing)
         levels = spline_levels(matrix, grids, form.basis.degree, scope)
-        return Hierarchy(levels[0].matrix if stable else self._matrix(form).operator(scope), levels)
+        if stable and len(levels) == 1:
+            return Hierarchy(levels[0].matrix, levels)
+        return Hierarchy((matrix if stable else self._matrix(form)).operator(scope), levels)
 
     def _matrix(self, form: Form) -> UnassembledMatrix:
         return plate_matrix(form, self.problem.space, *local_numbers(self.problem.space))
@@ -79,6 +83,7 @@ def spline_levels(
     comm, unknowns, levels = matrix.numbering.comm, grids.unknowns, []
     relaxation = chebyshev(_STEPS * (degree - 1), 1.0, _LEFT / (degree - 1) ** 2)
     finest = global_sum(comm, matrix.numbering.owned)
+    library = None if levels_need_entries() else triangle_kernel(comm, finest)
     while (chosen := _choose(matrix.numbering, unknowns, grids.marks, finest)) is not None:
         fine = matrix.numbering
         local, unknowns, coarse = _number(fine, *splines.coarsen(unknowns, chosen))
@@ -86,9 +91,8 @@ def spline_levels(
         coarser = matrix.coarsened(local, coarse, tiles)
         # Ranks that share an unknown have the same row for it. Its owner's counts.
         prolongation = scope.keep(prolongation_matrix(local, fine, coarse))
-        levels.append(
-            Level(matrix.operator(scope), relaxation, prolongation, _Scaling(matrix, scope))
-        )
+        product = matrix.halved(library, scope) or matrix.operator(scope)
+        levels.append(Level(product, relaxation, prolongation, _Scaling(matrix, scope)))
         matrix, relaxation = coarser, chebyshev(_STEPS, 1.0, _LEFT)
     matrix = matrix.explicit()
     if levels:
