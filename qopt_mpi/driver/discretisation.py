@@ -19,7 +19,7 @@ from qopt_mpi.solvers import Solver
 _MANY = 6
 _FACTORISED = {1: 10**9, 2: 300_000, 3: 30_000}
 # So it is on the first meshes of [adapt], up to these sizes for each right side.
-_ADAPTED = {1: 10**9, 2: 12_000, 3: 1_500}
+_ADAPTED = {1: 10**9, 2: 4_000, 3: 500}
 
 
 class Discretisation:
@@ -99,6 +99,7 @@ class Discretisation:
         dim, most = self.mesh.dim, _FACTORISED[self.mesh.dim]
         if self.solves >= _MANY:
             return most
-        # The multigrids of the other problems cost more than Poisson's.
-        effort = self.solves * (1 if self.case.problem == "poisson" else 3)
-        return min(effort * _ADAPTED[dim], most) if self.case.adapt else -1
+        # The other problems have costlier multigrids, and broken polynomials costlier factors.
+        is_continuous = self.case.method.variant == "continuous"
+        effort = 9 if self.case.problem != "poisson" else 3 if is_continuous else 1
+        return min(effort * self.solves * _ADAPTED[dim], most) if self.case.adapt else -1

@@ -69,7 +69,7 @@ def adaptive(unknowns: float) -> Case:
     """The L-shape at degree 2, with a tolerance that takes about so many unknowns."""
     mesh = {key: each.tolist() for key, each in l_shape().items()}
     keys = {"mesh": mesh, "method": {"degree": 2}, "solver": {}, "output": {"extremes": False}}
-    return ROWS["poisson-2d-p2"].case() | keys | {"adapt": {"tolerance": 62 / unknowns}}
+    return ROWS["poisson-2d-p2"].case() | keys | {"adapt": {"tolerance": 36 / unknowns}}
 
 
 def adapt(folder: Path, arguments: argparse.Namespace) -> Iterator[Report]:
