@@ -1,12 +1,14 @@
 """Numbers as text, with no more digits than a solve supports. Rank-local."""
 
 from collections.abc import Mapping
-from math import ceil, floor, isfinite, log10
+from math import ceil, floor, inf, isfinite, log10
 from typing import Any
 
 Report = Mapping[str, Any]
 
 _MOST_DIGITS, _LEAST_DIGITS = 7, 3
+# An energy norm below this share of the right side's is rounding.
+_ROUNDING = 1e-12
 
 
 def number(value: Any, digits: int = _MOST_DIGITS, noise: float = 0.0) -> str:
@@ -87,6 +89,8 @@ class Digits:
         work, size = abs(report.get("work") or 0.0), self._size("smoothed")
         ends = self._extremes.get("smoothed")
         constant = ends and ends["max"] - ends["min"] <= self._noise * size
+        # Parts that do not touch may each have a constant of their own.
+        constant = constant or report.get("energy_norm", inf) <= _ROUNDING * work**0.5
         share = self._noise / 10 if work_has_meaning(case) else 1e-11 if constant else 0.0
         self._least_norm = self._noise * work**0.5 / 10 if constant else 0.0
         self._least_force = share * work / size if size else 0.0

@@ -203,6 +203,15 @@ def test_a_small_flow_beside_a_good_conductor_is_not_taken_for_noise():
     assert float(rows["outflow"][1].split()[1]) == pytest.approx(-2, rel=1e-4)
 
 
+def test_parts_with_constants_of_their_own_show_no_flow():
+    points = [[0, 0], [1, 0.1], [0.3, 1], [2, 0], [3, 0.1], [2.3, 1]]
+    mesh = {"points": points, "cells": [[0, 1, 2], [3, 4, 5]], "refine": 1}
+    held = [{"where": "x < 1.5", "value": 100}, {"where": "x > 1.5", "value": 7}]
+    rows = summary(mesh=mesh, boundary=held, load=[])
+    assert [row.split()[-1] for row in rows["outflow"]] == ["0"] * 3
+    assert rows["flux"] == ["0 everywhere"]
+
+
 def test_a_balanced_load_shows_no_reactions():
     load = [*BAR["load"], {"type": "face", "on": "xmin", "value": [-8, 0]}]
     assert set(summary(**BAR | {"load": load})["reaction"]) == {
