@@ -133,7 +133,8 @@ class UnassembledMatrix:
             return None
         rows = from_entries(numbers[shared.row], numbers[shared.col], shared.data, layout)
         with PetscScope() as temporary:
-            return OffDiagonalBlock(rows, self._vector(temporary), scope)
+            rim = OffDiagonalBlock(rows, self._vector(temporary), scope)
+        return rim
 
     def _vector(self, scope: PetscScope) -> PETSc.Vec:
         numbering = self.numbering
