@@ -145,6 +145,12 @@ def test_half_a_matrix_gives_its_products(degree, compile_kernels):
         assert largest(one.array - other.array) < 1e-12 * largest(one.array)
 
 
+def test_a_mesh_with_as_many_splines_as_nodes():
+    keys = {"problem": "plate", "mesh": {"box": [3, 7]}}
+    held = [{"on": ["xmin", "xmax"], "type": "simply-supported"}]
+    check(lambda solver: report(solver=solver, boundary=held, **keys), 20, least=1)
+
+
 def test_iterations_do_not_grow_with_the_mesh():
     if COMM.size in (2, 3):
         pytest.skip("1 and 4 ranks are enough for this larger case")

@@ -86,7 +86,11 @@ def spline_levels(
     library = None if levels_need_entries() else triangle_kernel(comm, finest)
     while (chosen := _choose(matrix.numbering, unknowns, grids.marks, finest)) is not None:
         fine = matrix.numbering
-        local, unknowns, coarse = _number(fine, *splines.coarsen(unknowns, chosen))
+        local, fewer, coarse = _number(fine, *splines.coarsen(unknowns, chosen))
+        # Such a level gains nothing, and PETSc could not tell its prolongation from the transpose.
+        if not global_sum(comm, fine.owned - coarse.owned):
+            break
+        unknowns = fewer
         tiles = tiles_inside(grids.block, unknowns, coarse.owned)
         coarser = matrix.coarsened(local, coarse, tiles)
         # Ranks that share an unknown have the same row for it. Its owner's counts.
