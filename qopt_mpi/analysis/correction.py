@@ -11,7 +11,8 @@ from math import sqrt
 
 import numpy as np
 
-from qopt_mpi.analysis.multipliers import LOOSE, Multipliers
+from qopt_mpi.analysis.balance import balanced, holding_stiffness, typical_force
+from qopt_mpi.analysis.multipliers import LOOSE, Multipliers, point_load
 from qopt_mpi.analysis.rounding import check_tiny_cells, pinning, rounding
 from qopt_mpi.arrays import FloatArray
 from qopt_mpi.errors import SolverError
@@ -26,6 +27,8 @@ _FINEST = 1e-14
 # The estimate of the rounding is a worst case, so it may exceed the tolerance this much.
 _SLACK = 30
 _MOST_CORRECTIONS = 12
+# Forces may be out of balance by this multiple of the solver's own tolerance, or of a given one.
+_IMBALANCE, _IMBALANCE_GIVEN = 1e4, 30
 # A solution that cannot be made better than this is refused.
 _WORST = 1e-4
 # Corrections fail visibly up to about 1000; past that a region is held so fast that they don't.
@@ -57,12 +60,14 @@ def solve_accurately(
     right_side: FloatArray,
     rtol: float | None = None,
     start: Start | None = None,
+    has_forces: bool = True,
 ) -> Solved:
     """Solve, correct where the solver's test was not enough, and meet the point supports.
 
     Args:
         rtol: In place of the solver's own.
         start: Where iterations begin, if the solver can be given that.
+        has_forces: Whether the reactions and the supports' forces matter.
     """
     problem = preconditioner.problem
     check_tiny_cells(problem)
@@ -71,7 +76,32 @@ def solve_accurately(
     solver.set_up()
     is_loose = not (solver.is_direct or solver.is_custom or solver.has_constraint)
     if (supports := problem.surroundings.points) is None or not supports.lacking.any():
-        return _corrected(preconditioner, solver, right_side, rtol, start if is_loose else None)
+        found = _corrected(preconditioner, solver, right_side, rtol, start if is_loose else None)
+    else:
+        found = _supported(preconditioner, solver, right_side, rtol, is_loose)
+    if not (has_forces and is_loose):
+        return found
+    share = _IMBALANCE_GIVEN * rtol if rtol else _IMBALANCE * solver.rtol
+    allowed = share * typical_force(problem, right_side, found.norm)
+    if sqrt(holding_stiffness(problem)) * (rtol or solver.rtol) * found.norm <= allowed:
+        return found
+    if found.forces is not None:
+        right_side = right_side + point_load(problem, found.forces)
+    outcome = balanced(problem, solver, found.outcome, right_side, allowed)
+    if outcome is found.outcome:
+        return found
+    return replace(_measured(preconditioner, outcome), forces=found.forces)
+
+
+def _supported(
+    preconditioner: Preconditioner,
+    solver: Solver,
+    right_side: FloatArray,
+    rtol: float | None,
+    is_loose: bool,
+) -> Solved:
+    problem, supports = preconditioner.problem, preconditioner.problem.surroundings.points
+    assert supports is not None
     found = _corrected(preconditioner, solver, right_side, LOOSE if is_loose else rtol)
     settled = sqrt(np.sum(supports.springs * supports.values**2))
     wanted = max(max(rtol or solver.rtol, 1e-12) * found.norm, _FINEST * settled)

@@ -67,7 +67,7 @@ class Multipliers:
             else:
                 last = 0.0
             reduction = min(max(0.5 * wanted / error, LOOSE if last else 0.0), 0.1)
-            defect = right_side + self._load(self.forces)
+            defect = right_side + point_load(self.problem, self.forces)
             step = solver.solve(defect - self.problem.apply(self.outcome.unknowns), reduction)
             self.outcome, self.gap = self.outcome.plus(step), self.gap - self._values(step)
             error *= reduction
@@ -82,7 +82,7 @@ class Multipliers:
             descent = inverse * self.gap
             direction = descent - np.vdot(image, descent) / curvature * direction
             rtol = min(max(0.5 * wanted / misfit, solver.rtol), 0.01)
-            step = solver.solve(self._load(direction), rtol, True)
+            step = solver.solve(point_load(self.problem, direction), rtol, True)
             image = self._values(step) + self.supports.compliance * direction
             curvature = np.vdot(direction, image)
             least = _DEPENDENT * np.vdot(direction, direction / np.where(inverse, inverse, 1))
@@ -93,17 +93,19 @@ class Multipliers:
             self.forces, self.gap = self.forces + length * direction, self.gap - length * image
         raise _crowded(self.supports, inverse * self.gap**2)
 
-    def _load(self, forces: FloatArray) -> FloatArray:
-        """Bᵀ forces."""
-        problem, smoother = self.problem, self.problem.lower_order_smoother
-        load = Functional.zero(problem.mesh, smoother.basis, forces.shape[1])
-        self.supports.add_forces(load, forces)
-        return problem.space.restrict(smoother.transpose(load))
-
     def _values(self, step: Outcome) -> FloatArray:
         """B step."""
         field = self.problem.space.field(step.unknowns)
         return self.supports.sample(self.problem.lower_order_smoother.apply(field))
+
+
+def point_load(problem: Problem, forces: FloatArray) -> FloatArray:
+    """Bᵀ forces."""
+    supports, smoother = problem.surroundings.points, problem.lower_order_smoother
+    assert supports is not None
+    load = Functional.zero(problem.mesh, smoother.basis, forces.shape[1])
+    supports.add_forces(load, forces)
+    return problem.space.restrict(smoother.transpose(load))
 
 
 def _crowded(supports: PointSupports, misfit: FloatArray) -> InputError:

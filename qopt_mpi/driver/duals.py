@@ -58,7 +58,9 @@ def solve_dual(primal: Discretisation, dual: Dual, rtol: float) -> tuple[Field, 
             problem.lower_order.add_ambient(functional)
             right_side = problem.right_side(problem.smoother.transpose(functional))
         with discretisation.solving() as solver:
-            solved = solve_accurately(discretisation.preconditioner, solver, right_side, rtol)
+            solved = solve_accurately(
+                discretisation.preconditioner, solver, right_side, rtol, has_forces=False
+            )
     with watch.phase("estimate"):
         return solved.field, squared_indicators(problem, solved.field, loads, False, solved.forces)
 

@@ -21,6 +21,8 @@ from qopt_mpi.parallel import global_max, global_sum, together
 _COARSE = 0.2
 # Beside the right side's own size, an error below this share is rounding.
 _ROUNDING = 1e-9
+# So it is beside the energy that each cell would store of its own load.
+_LOAD_ROUNDING = 1e-12
 
 # A support with less than this share of a force only removes a rigid motion.
 _IDLE = 1e-5
@@ -132,10 +134,22 @@ def _estimate(solution: Solution) -> Estimate:
     work = global_sum(comm, float(solution.load.right_side @ solution.outcome.unknowns))
     # Nor does a heated body that is held all round move.
     heat = solution.load.heat
-    noise = _ROUNDING * sqrt(abs(work) + (heat.energy() if heat else 0.0))
+    noise = _ROUNDING * sqrt(abs(work) + (heat.energy() if heat else 0.0)) + _load_rounding(
+        solution
+    )
     if solution.norm > noise:
         return Estimate(squares, energy, energy / norm, weights)
     return Estimate(squares, energy, float(energy > noise), weights)
+
+
+def _load_rounding(solution: Solution) -> float:
+    """The energy norm that rounding leaves of loads which go straight into held faces."""
+    mesh, problem, values = solution.mesh, solution.problem, solution.load.functional.values
+    stiffness = (problem.scale * mesh.volumes ** (1 - 2 * problem.form.order / mesh.dim))[
+        mesh.owned
+    ]
+    energies = np.einsum("nci,nci->n", values, values) / stiffness
+    return _LOAD_ROUNDING * sqrt(global_sum(mesh.comm, float(energies.sum())))
 
 
 def _singular_supports(solution: Solution) -> list[PieceLoad]:

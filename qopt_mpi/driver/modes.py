@@ -61,7 +61,7 @@ def modes(case: CaseLike, count: int = 6, comm: MPI.Comm | None = None) -> dict[
         problem, density, outcomes = shared.problem, _density(case, shared.problem), []
 
         def solve(right_side: FloatArray) -> Field:
-            solved = solve_accurately(shared.preconditioner, solver, right_side)
+            solved = solve_accurately(shared.preconditioner, solver, right_side, has_forces=False)
             outcomes.append((solved.outcome.name, solved.outcome.iterations))
             return solved.field
 

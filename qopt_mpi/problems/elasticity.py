@@ -171,6 +171,7 @@ class Elasticity(Problem):
             exact_means=isinstance(self.space, HeldSpace),
             normals=held.normals,
             sides=self.sides,
+            pull=self.surroundings.pull(),
         )
         if not conserving:
             return nodal

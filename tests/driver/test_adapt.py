@@ -80,3 +80,16 @@ def test_one_mesh_serves_all_cases_of_a_sweep(kept, monkeypatch):
     errors = [each["error_estimate"]["relative"] for each in report["sweep"]]
     assert max(errors) == pytest.approx(report["adapt"]["steps"][-1]["estimate"], rel=1e-3)
     assert max(errors) <= 0.02 < report["adapt"]["steps"][0]["estimate"]
+
+
+def test_a_load_that_goes_straight_into_a_support_leaves_nothing_to_refine():
+    case = {
+        "problem": "plate",
+        "mesh": {"box": [3, 7]},
+        "boundary": [{"on": ["xmin", "xmax"], "type": "simply-supported"}],
+        "load": [{"type": "face", "on": "xmax", "value": 1}],
+        "adapt": {"max_unknowns": 1000},
+    }
+    found = qopt_mpi.solve(case).report
+    assert (len(found["adapt"]["steps"]), found["notes"]) == (1, [])
+    assert found["reactions"]["xmax"] == pytest.approx(-1)

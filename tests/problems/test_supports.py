@@ -2,10 +2,15 @@
 
 import numpy as np
 import pytest
-from support.cases import COMM, report, report_on
+from support.cases import COMM, report, report_on, shaped
 from support.meshes import distorted
 
 import qopt_mpi
+from qopt_mpi.driver.discretisation import Discretisation
+from qopt_mpi.driver.reactions import reactions_report
+from qopt_mpi.driver.solution import LoadCase, Solution
+from qopt_mpi.driver.stopwatch import Stopwatch
+from qopt_mpi.mesh.refine import bisect, rebalance
 
 pytestmark = pytest.mark.mpi
 PLATE = {"problem": "plate", "boundary": []}
@@ -150,3 +155,39 @@ def test_columns_on_vertices_are_the_limit_of_columns_beside_them(smoother):
         return [*found["supports"][0]["force"], 100 * found["probes"][0]["value"]]
 
     assert solved(0) == pytest.approx(solved(1e-7), abs=1e-5)
+
+
+@pytest.mark.parametrize("columns", [[], [{"at": [[0.2, 0.2]]}]], ids=["alone", "with a column"])
+def test_a_wall_on_tiny_cells_balances_the_load_after_a_loose_solve(columns):
+    mesh, wall = distorted(COMM, 2, 8), [[0.64, 0.51], [0.43, 0.9]]
+    for _ in range(8):
+        distances = np.linalg.norm(mesh.corners[mesh.owned] - wall[0], axis=2).min(axis=1)
+        mesh = rebalance(bisect(mesh, 2 * (distances < 3 * np.sqrt(mesh.volumes[mesh.owned])))).mesh
+    case = shaped(
+        mesh,
+        problem="plate",
+        method={"degree": 3},
+        boundary=[{"on": ["xmin", "xmax"], "type": "simply-supported"}],
+        support=[{"points": wall}, *columns],
+        solver={"type": "iterative"},
+    )
+    with Discretisation(case, mesh, Stopwatch(COMM)) as discretisation:
+        found = reactions_report(Solution(LoadCase(discretisation), rtol=1e-5))
+    forces = sum(np.sum(support["force"]) for support in found["supports"])
+    assert forces + found["reactions"]["all"] == pytest.approx(-1, abs=1e-3)
+
+
+@pytest.mark.parametrize(("dim", "degree"), [(2, 1), (2, 2), (3, 2)])
+def test_iterations_level_off_as_a_bed_of_springs_stiffens(dim, degree):
+    def iterations(stiffness):
+        return report(
+            problem="elasticity",
+            mesh={"box": [8 if dim == 2 else 2] * dim},
+            material={"young": 1, "poisson": 0.3},
+            method={"degree": degree},
+            boundary=[{"on": ["xmin", "ymin"], "type": "spring", "stiffness": stiffness}],
+            load=[{"type": "volume", "value": [1] * dim}],
+            solver={"type": "iterative"},
+        )["solver"]["iterations"]
+
+    assert iterations(1e9) <= 3 * iterations(1)
