@@ -21,11 +21,11 @@ class PetscScope(ExitStack):
         self.callback(handle.destroy)
         return handle
 
-    def __exit__(self, *details: Any) -> bool:
+    def __exit__(self, *details: Any) -> None:
         error = details[1]
         agreed = isinstance(error, QoptError) and not isinstance(error.__cause__, PETSc.Error)
         if error is not None and not agreed:
             # Destroying is collective, and the other ranks may not have this error. Nor can the
             # collector be left to it: PETSc crashes on some objects that are half set up.
             _abandoned.append(self.pop_all())
-        return bool(super().__exit__(*details))
+        super().__exit__(*details)

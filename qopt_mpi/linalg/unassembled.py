@@ -133,8 +133,7 @@ class UnassembledMatrix:
             return None
         rows = from_entries(numbers[shared.row], numbers[shared.col], shared.data, layout)
         with PetscScope() as temporary:
-            rim = OffDiagonalBlock(rows, self._vector(temporary), scope)
-        return rim
+            return OffDiagonalBlock(rows, self._vector(temporary), scope)
 
     def _vector(self, scope: PetscScope) -> PETSc.Vec:
         numbering = self.numbering

@@ -37,7 +37,7 @@ def ladders(job: Job, side: str) -> Iterator[list[Choice]]:
     shares = TOLERANCES.get(job.goal, TOLERANCES["other"])
     for degree in adaptive:
         yield [variant | {"degree": degree, "tolerance": round(s * job.target, 9)} for s in shares]
-    solvers: list[Choice] = [{"rtol": round(job.target / share, 12)} for share in (10, 1000)]
+    solvers: list[Choice] = [{"rtol": round(job.target / share, 12)} for share in (10, 100, 1000)]
     for solver in solvers + [{"type": "direct"}] * (job.name in ("cantilever", "le10", "slab")):
         for refine, degrees in uniform.items():
             rungs = [variant | {"degree": degree, "refine": refine} | solver for degree in degrees]
