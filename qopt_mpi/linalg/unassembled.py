@@ -163,6 +163,12 @@ class _Product:
             self.rim.finish(vector, result)
 
 
+def is_halved(matrix: PETSc.Mat) -> bool:
+    """Whether this product of an `UnassembledMatrix` is its `halved` one."""
+    is_shell = matrix.getType() == PETSc.Mat.Type.PYTHON
+    return is_shell and isinstance(matrix.getPythonContext().stored, LowerTriangle)
+
+
 def _transposed(matrix: sparse.csr_matrix, columns: BoolArray) -> sparse.csr_matrix:
     """The transpose, with only the chosen columns as its rows and the others empty."""
     if not columns.all():

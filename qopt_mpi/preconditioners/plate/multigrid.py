@@ -18,7 +18,7 @@ from qopt_mpi.linalg.layout import Numbering
 from qopt_mpi.linalg.lower_triangle import triangle_kernel
 from qopt_mpi.linalg.scope import PetscScope
 from qopt_mpi.linalg.system import Hierarchy, Level, Options, System
-from qopt_mpi.linalg.unassembled import UnassembledMatrix, prolongation_matrix
+from qopt_mpi.linalg.unassembled import UnassembledMatrix, is_halved, prolongation_matrix
 from qopt_mpi.parallel import global_min, global_sum
 from qopt_mpi.preconditioners.base import Cost, Preconditioner
 from qopt_mpi.preconditioners.plate import splines
@@ -68,7 +68,8 @@ class PlatePreconditioner(Preconditioner[Plate]):
         definite = form if stable else form.norm()
         matrix = plate_matrix(definite, problem.space, index, numbering, tiles, grids.spacing)
         levels = spline_levels(matrix, grids, form.basis.degree, scope)
-        if stable and len(levels) == 1:
+        # CG's own operator must vanish exactly on constants.
+        if stable and not is_halved(levels[0].matrix):
             return Hierarchy(levels[0].matrix, levels)
         return Hierarchy((matrix if stable else self._matrix(form)).operator(scope), levels)
 
