@@ -134,9 +134,8 @@ def _estimate(solution: Solution) -> Estimate:
     work = global_sum(comm, float(solution.load.right_side @ solution.outcome.unknowns))
     # Nor does a heated body that is held all round move.
     heat = solution.load.heat
-    noise = _ROUNDING * sqrt(abs(work) + (heat.energy() if heat else 0.0)) + _load_rounding(
-        solution
-    )
+    noise = _ROUNDING * sqrt(abs(work) + (heat.energy() if heat else 0.0))
+    noise += _load_rounding(solution)
     if solution.norm > noise:
         return Estimate(squares, energy, energy / norm, weights)
     return Estimate(squares, energy, float(energy > noise), weights)
@@ -145,10 +144,8 @@ def _estimate(solution: Solution) -> Estimate:
 def _load_rounding(solution: Solution) -> float:
     """The energy norm that rounding leaves of loads which go straight into held faces."""
     mesh, problem, values = solution.mesh, solution.problem, solution.load.functional.values
-    stiffness = (problem.scale * mesh.volumes ** (1 - 2 * problem.form.order / mesh.dim))[
-        mesh.owned
-    ]
-    energies = np.einsum("nci,nci->n", values, values) / stiffness
+    stiffness = problem.scale * mesh.volumes ** (1 - 2 * problem.form.order / mesh.dim)
+    energies = np.einsum("nci,nci->n", values, values) / stiffness[mesh.owned]
     return _LOAD_ROUNDING * sqrt(global_sum(mesh.comm, float(energies.sum())))
 
 
