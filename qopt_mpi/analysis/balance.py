@@ -44,7 +44,7 @@ def balanced(
 def typical_force(problem: Problem, right_side: FloatArray, norm: float) -> float:
     """The size of the loads or, where held values swell that, of what stores the energy."""
     mesh, order = problem.mesh, problem.form.order
-    length = float(np.linalg.norm(np.subtract(*mesh.bounds())))
+    length = mesh.diagonal()
     stiffness = _BODY[order] * global_max(mesh.comm, problem.scale.max(initial=0.0))
     stored = norm * sqrt(stiffness * length ** (mesh.dim + mesh.axisymmetric - 2 * order))
     return float(min(global_sum(mesh.comm, float(np.abs(right_side).sum())), stored))

@@ -52,7 +52,7 @@ def check_tiny_cells(problem: Problem) -> None:
     mesh = problem.mesh
     if problem.form.order == 1:
         return
-    length = float(np.linalg.norm(np.subtract(*mesh.bounds())))
+    length = mesh.diagonal()
     tiny = mesh.volumes < (_TINY * length) ** 2
     if not global_max(mesh.comm, int(tiny.any())):
         return

@@ -35,7 +35,7 @@ def source_weights(form: Form, loads: Iterable[Load]) -> FloatArray | None:
         return None
     labels, count = compact(mesh.cells.vertices[mesh.owned])
     vertices = mesh.corners.reshape(-1, mesh.dim)[first_places(labels, count)]
-    diameter, weights = np.linalg.norm(np.subtract(*mesh.bounds())), np.ones(mesh.n_owned)
+    diameter, weights = mesh.diagonal(), np.ones(mesh.n_owned)
     for power, alike in by_power.items():
         distances = _distances(mesh, vertices, _sources(mesh, alike)) / diameter
         weights = np.minimum(weights, (distances ** (2 * power))[labels.T].max(axis=0))

@@ -220,7 +220,7 @@ class _Duals:
             given * global_sum(mesh.comm, missing.sum()),
         )
         finest = np.ones(len(scales))
-        sizes = volumes ** (1 / mesh.dim) / np.linalg.norm(np.subtract(*mesh.bounds()))
+        sizes = volumes ** (1 / mesh.dim) / mesh.diagonal()
         for group, dual in zip(self.groups, self.indicators, strict=True):
             products = np.einsum("kn,kn->n", own, dual)
             bounds[group] = global_sum(mesh.comm, products.sum()) / self.weights[group]

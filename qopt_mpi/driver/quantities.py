@@ -122,7 +122,7 @@ class Reactions(Quantities):
         self.wanted = np.ones(len(rows), bool)
         self.given = np.append(self._are_given(), np.zeros(len(forces), bool))
         # A hundredth of the force that would store the solution's energy in the softest material.
-        length = np.linalg.norm(np.subtract(*mesh.bounds()))
+        length = mesh.diagonal()
         softest = global_min(mesh.comm, self._problem.scale.min(initial=np.inf))
         spanned = mesh.dim + mesh.axisymmetric - 2 * form.order
         self.typical = 0.01 * solution.norm * np.sqrt(softest * length**spanned)

@@ -217,6 +217,10 @@ class Mesh:
         lower = global_min(self.comm, [axis.min(initial=np.inf) for axis in axes])
         return lower, global_max(self.comm, [axis.max(initial=-np.inf) for axis in axes])
 
+    def diagonal(self) -> float:
+        """The length of that box's diagonal. Collective."""
+        return float(np.linalg.norm(np.subtract(*self.bounds())))
+
     def describe(self) -> dict[str, Any]:
         """Counts, measure and tags of the whole mesh. Collective."""
         comm, owned = self.comm, self.owned
